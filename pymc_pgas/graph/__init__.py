@@ -1,0 +1,1 @@
+"""Reads a PyMC model into state-space models, and compiles their densities."""

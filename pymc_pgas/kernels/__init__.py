@@ -1,0 +1,1 @@
+"""The numerical core: particle filter, Gaussian guide, Metropolis moves, adaptation."""

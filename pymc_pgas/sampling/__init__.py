@@ -1,0 +1,1 @@
+"""The step methods, their tuning, and their assignment by `pm.sample`."""
