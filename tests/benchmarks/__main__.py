@@ -1,0 +1,75 @@
+"""Time the samplers against their peers. Run it on a machine that is doing nothing else.
+
+A default run gives the slow samplers fewer draws and seeds, and NUTS and nutpie only two cases;
+--full gives every sampler the standard run on every case, and takes hours. Results are saved as
+they come, and added to those already in the output folder, so parts can be run one at a time.
+"""
+
+import argparse
+import json
+import logging
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+
+# One core means one thread, and the libraries read these when they are imported.
+for variable in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS":
+    os.environ[variable] = "1"
+
+from tests.benchmarks import cases, report  # noqa: E402
+from tests.benchmarks.parts import PARTS  # noqa: E402
+
+
+def parse(arguments):
+    parser = argparse.ArgumentParser(prog="python -m tests.benchmarks", description=__doc__)
+    parser.add_argument(
+        "--parts", nargs="*", choices=PARTS, default=PARTS, help="none: only report"
+    )
+    parser.add_argument("--cases", nargs="+", choices=cases.CASES)
+    parser.add_argument("--samplers", nargs="+", choices=[*cases.OURS, "stochvol", *cases.NUTS])
+    parser.add_argument("--seeds", nargs="+", type=int)
+    parser.add_argument("--lengths", nargs="+", type=int)
+    parser.add_argument("--tune", type=int)
+    parser.add_argument("--draws", type=int)
+    parser.add_argument("--full", action="store_true", help="shorten nothing")
+    parser.add_argument("--output", type=Path, default=Path("build/benchmark"))
+    return parser.parse_args(arguments)
+
+
+def machine():
+    processor, listing = platform.processor(), Path("/proc/cpuinfo")
+    for line in listing.read_text().splitlines() if listing.exists() else []:
+        if line.startswith("model name"):
+            processor = line.partition(":")[2].strip()
+    packages = ", ".join(f"{name} {metadata.version(name)}" for name in ("pymc", "arviz", "numba"))
+    return {
+        "Processor": f"{processor} ({platform.machine()}), {os.cpu_count()} cores",
+        "Software": f"Python {platform.python_version()}, {packages}",
+    }
+
+
+def main(arguments=None):
+    options = parse(arguments)
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    options.output.mkdir(parents=True, exist_ok=True)
+    store, page = options.output / "results.json", options.output / "results.md"
+    results = json.loads(store.read_text()) if store.exists() else {"machine": machine()}
+    if options.parts and results["machine"] != machine():
+        raise SystemExit(f"{store} is from another machine or stack: choose another --output")
+    for part in options.parts:
+        for key, row in PARTS[part](options):
+            results.setdefault(part, {})[key] = row
+            store.write_text(json.dumps(results, indent=1))
+            page.write_text(report.markdown(results), encoding="utf-8")
+            figures = {
+                name: round(each, 2) for name, each in row.items() if isinstance(each, float)
+            }
+            print(part, key, figures, flush=True)
+    page.write_text(report.markdown(results), encoding="utf-8")
+    report.plot(results, options.output / "speed.png")
+    print(report.markdown(results))
+
+
+if __name__ == "__main__":
+    main()

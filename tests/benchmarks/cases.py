@@ -1,0 +1,153 @@
+"""The models and series that are timed, and which samplers can fit each."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_pgas as pgas
+from tests.exact import reference
+
+
+class Case(NamedTuple):
+    """``forms`` maps a form's name to a plain PyMC path for NUTS, given to ``declare`` as ``path``.
+
+    ``stochvol`` names the R function for the same model and priors. ``samplers`` are those that a
+    default run times, and ``exact`` holds the exact posterior where it is known.
+    """
+
+    title: str
+    returns: Callable
+    declare: Callable
+    samplers: tuple[str, ...] = ("guided",)
+    forms: dict | None = None
+    stochvol: str | None = None
+    exact: dict | None = None
+
+
+def centred_ar1(name, mu, phi, sigma, shape):
+    first = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
+    coefficients = pt.stack([mu * (1 - phi), phi])
+    return pm.AR(name, coefficients, sigma, constant=True, init_dist=first, ar_order=1, shape=shape)
+
+
+def noncentred_ar1(name, mu, phi, sigma, shape):
+    shocks = pm.Normal("shocks", shape=shape)
+    path = pt.concatenate([shocks[:1] / pt.sqrt(1 - phi**2), shocks[1:]])
+    # The recursion by doubling lags: a dozen vector operations, where a scan would loop over time.
+    lag = 1
+    while lag < shape:
+        path = pt.inc_subtensor(path[lag:], phi**lag * path[:-lag])
+        lag *= 2
+    return pm.Deterministic(name, mu + sigma * path)
+
+
+def noncentred_walk(name, sigma, init_dist, shape):
+    first = pm.modelcontext(None).register_rv(init_dist, "first")
+    steps = sigma * pm.Normal("shocks", shape=shape - 1)
+    return pm.Deterministic(name, pt.cumsum(pt.concatenate([first[None], steps])))
+
+
+def unit_variance_t(returns, path=pgas.AR1):
+    """stochvol's Student-t model: errors of unit variance, and nu - 2 exponential."""
+    with pm.Model() as model:
+        x = path("x", *reference.standard_priors(), shape=len(returns))
+        nu = pm.Deterministic("nu", 2 + pm.Exponential("excess_nu", 0.1))
+        pm.StudentT("y", nu=nu, sigma=pt.exp(x / 2) * pt.sqrt(1 - 2 / nu), observed=returns)
+    return model
+
+
+def several_paths(returns):
+    """A path for each asset, with its own parameters."""
+    length, assets = returns.shape
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 100, shape=assets)
+        phi = pm.Deterministic("phi", 2 * pm.Beta("phi_unit", 5, 1.5, shape=assets) - 1)
+        sigma = pm.HalfNormal("sigma", 1, shape=assets)
+        x = pgas.AR1("x", mu, phi, sigma, shape=(assets, length))
+        pm.Normal("y", 0, pt.exp(x / 2), observed=returns.T)
+    return model
+
+
+AR1_FORMS = {"centred": centred_ar1, "noncentred": noncentred_ar1}
+WALK_FORMS = {"centred": pm.GaussianRandomWalk, "noncentred": noncentred_walk}
+OURS = ("guided", "paper", "individual")
+NUTS = ("nuts-centred", "nuts-noncentred", "nutpie-centred", "nutpie-noncentred")
+
+sp500 = partial(reference.returns_of, "sp500")
+banks = partial(reference.returns_of, "banks")
+
+
+def known(case, title, samplers, forms=AR1_FORMS, stochvol=None):
+    returns = partial(reference.returns_of, case)
+    return Case(
+        title, returns, reference.MODELS[case], samplers, forms, stochvol, reference.EXACT[case]
+    )
+
+
+def of_length(length):
+    """A series like the S&P 500's, of any length."""
+    returns = partial(reference.simulate_returns, 0.0, 0.98, 0.2, length, seed=1)
+    samplers = ("guided", "stochvol") if length <= 10_000 else ("guided",)
+    return Case(
+        f"{length:,} days", returns, reference.three_parameter, samplers, AR1_FORMS, "svsample"
+    )
+
+
+CASES = {
+    "normal": known(
+        "sp500_three_parameter", "S&P 500, normal", (*OURS, "stochvol", *NUTS), stochvol="svsample"
+    ),
+    "student": known("sp500_student_t", "S&P 500, Student-t", OURS),
+    "unit-student": Case(
+        "S&P 500, stochvol's t",
+        sp500,
+        unit_variance_t,
+        ("guided", "stochvol"),
+        AR1_FORMS,
+        "svtsample",
+    ),
+    "model-i": Case(
+        "Model I",
+        partial(reference.simulate_returns, **reference.MODEL_I, length=1000, seed=1),
+        reference.three_parameter,
+        (*OURS, "stochvol"),
+        AR1_FORMS,
+        "svsample",
+    ),
+    "banks": known("banks", "Banks", OURS),
+    "example": known("sp500_random_walk", "PyMC's example", (*OURS, *NUTS), WALK_FORMS),
+    "leverage": known(
+        "sp500_leverage", "S&P 500, leverage", ("guided", "stochvol"), None, "svlsample"
+    ),
+    "jumps": Case("S&P 500, jumps", sp500, lambda returns: pgas.sv_model(returns, jumps=True)),
+    "correlated": Case(
+        "Banks, correlated", banks, lambda returns: pgas.msv_model(returns, correlated=True)
+    ),
+    "several-paths": Case("Banks, a path each", banks, several_paths),
+}
+LENGTHS = (100, 1_000, 10_000, 100_000)
+
+
+def can_fit(case, sampler):
+    if sampler == "stochvol":
+        return case.stochvol is not None
+    return sampler in OURS or case.forms is not None
+
+
+def parameter_draws(posterior, length):
+    """Each scalar that is not part of a path, as (chain, draw), by names such as "beta[0]"."""
+    found = {}
+    for name, variable in posterior.data_vars.items():
+        values = variable.to_numpy()
+        if max(values.shape[2:], default=0) >= length - 1 or name == "first":
+            continue
+        for index in np.ndindex(values.shape[2:]):
+            draws = values[(..., *index)]
+            # The fixed entries of a correlation matrix or of its factor are not parameters.
+            if np.ptp(draws) > 1e-12 or not index:
+                found[f"{name}{list(index)}" if index else name] = draws
+    return found

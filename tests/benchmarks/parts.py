@@ -1,0 +1,121 @@
+"""The parts of the benchmark. Each yields (key, row) pairs as it measures them."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from tests.benchmarks import cases, samplers
+from tests.benchmarks.measure import ess, measure
+from tests.exact import reference
+
+ROOT = Path(__file__).parents[2]
+# Tuning draws, kept draws and seeds: the measure's own, and the cuts that a default run makes.
+STANDARD = 1_000, 10_000, 3
+SHORTENED = {
+    "paper": (1_000, 10_000, 1),
+    "individual": (1_000, 10_000, 1),
+    "nuts": (300, 700, 1),
+    "nutpie": (300, 700, 1),
+}
+# A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
+BY_LENGTH = 500, 2_000, 2
+
+
+def speed(options):
+    for name in options.cases or cases.CASES:
+        yield from _time_case(name, cases.CASES[name], options)
+
+
+def lengths(options):
+    for length in options.lengths or cases.LENGTHS:
+        yield from _time_case(str(length), cases.of_length(length), options, BY_LENGTH)
+
+
+def _time_case(name, case, options, fixed_plan=None):
+    everyone = (*cases.OURS, "stochvol", *cases.NUTS)
+    default = everyone if options.full and not fixed_plan else case.samplers
+    for sampler in options.samplers or default:
+        if not cases.can_fit(case, sampler):
+            continue
+        if not samplers.is_installed(sampler):
+            print(f"{sampler} is not installed, and is left out")
+            continue
+        plan = STANDARD if options.full else SHORTENED.get(sampler.split("-")[0], STANDARD)
+        tune, draws, seeds = _override(fixed_plan or plan, options)
+        run, compiling = samplers.prepare(sampler, case)
+        for seed in seeds:
+            row = {"case": name, "sampler": sampler, "seed": seed, "tune": tune, "draws": draws}
+            row |= {"compiling": compiling} | measure(run(tune, draws, seed))
+            yield f"{name} {sampler} {seed}", row
+
+
+def _override(plan, options):
+    tune, draws, seeds = plan
+    return options.tune or tune, options.draws or draws, options.seeds or range(1, seeds + 1)
+
+
+def cores(options):
+    """Two chains on two cores against one chain, both with the path stored."""
+    tune, draws, seeds = _override(STANDARD, options)
+    run, _ = samplers.prepare("guided", cases.CASES["normal"])
+    for seed in seeds:
+        for chains in 1, 2:
+            result = run(tune, draws, seed, chains)
+            least = min(ess(each) for each in result.parameters.values())
+            row = {"chains": chains, "seconds": result.seconds, "speed": least / result.seconds}
+            yield f"{chains} {seed}", row
+
+
+def startup(options):
+    """From a new process to the first draw: with empty caches, then with what that run left."""
+    returns = cases.sp500()
+    for sampler in "guided", "nuts":
+        with tempfile.TemporaryDirectory() as caches:
+            flags = f"base_compiledir={caches}/pytensor"
+            environment = {
+                "NUMBA_CACHE_DIR": caches,
+                "XDG_CACHE_HOME": caches,
+                "PYTENSOR_FLAGS": flags,
+            }
+            seconds = []
+            for _ in range(3):
+                start = time.time()
+                seconds.append(
+                    _fresh("first_draw", returns, sampler, **environment)["clock"] - start
+                )
+        yield sampler, {"cold": seconds[0], "warm": min(seconds[1:])}
+
+
+def fit(options):
+    """Where a default four-chain fit's time goes, after a first short one has filled the caches."""
+    returns = cases.sp500()
+    _fresh("default_fit", returns, 10)
+    yield "seconds", _fresh("default_fit", returns, options.draws or 1_000)
+
+
+def million(options):
+    length = options.lengths[0] if options.lengths else 1_000_000
+    returns = reference.simulate_returns(0.0, 0.98, 0.2, length, seed=1)
+    yield "fit", _fresh("long_series", returns, options.draws or 200)
+
+
+def _fresh(task, returns, argument, **environment):
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "returns.npy"
+        np.save(file, returns)
+        command = [sys.executable, "-m", "tests.benchmarks.fresh", task, file, str(argument)]
+        done = subprocess.run(
+            command, cwd=ROOT, env=os.environ | environment, capture_output=True, text=True
+        )
+    if done.returncode:
+        raise RuntimeError(f"{task} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+PARTS = {each.__name__: each for each in (speed, lengths, cores, startup, fit, million)}

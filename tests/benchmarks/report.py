@@ -1,0 +1,185 @@
+"""The results as Markdown tables and a figure."""
+
+from collections import defaultdict
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tests.benchmarks.cases import CASES
+from tests.benchmarks.measure import disagreement, pooled_means
+
+# Standard errors between two posterior means, past which their speeds are not compared.
+AGREEMENT = 4
+COLOURS = {"guided": "C0", "paper": "C9", "individual": "C9", "stochvol": "C1"}
+METHOD = """\
+Speed is the least bulk ESS among the parameters, over the seconds of tuning and sampling: one
+chain, one core, the path stored, compiling apart. Figures are medians over the seeds, with the
+range. The standard run has 1,000 tuning and 10,000 kept draws; "Draws" shows where it was cut.
+NUTS and nutpie are charged for their kept draws and at most a tenth more, however long they tuned.
+An ESS under about 100 is itself rough. "Largest z" compares the posterior means with the exact
+ones where those are known, and else with the guided method's."""
+
+
+def markdown(results):
+    sections = ["# Benchmark", table(["Machine", ""], results["machine"].items()), METHOD]
+    for part, (title, write) in SECTIONS.items():
+        if results.get(part):
+            sections += [f"## {title}", write(results[part])]
+    return "\n\n".join(sections) + "\n"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def number(value):
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def median(rows, field):
+    return np.median([row[field] for row in rows])
+
+
+def spread(rows, field):
+    values = [row[field] for row in rows]
+    if None in values:
+        return ""
+    ends = f" ({number(min(values))}–{number(max(values))})" if len(values) > 1 else ""
+    return number(np.median(values)) + ends
+
+
+def by_case(part):
+    groups = defaultdict(lambda: defaultdict(list))
+    for row in part.values():
+        groups[row["case"]][row["sampler"]].append(row)
+    return groups
+
+
+def speed_table(part):
+    header = ["Case", "Sampler", "Draws × seeds", "Seconds", "Slowest", "Its ESS", "ESS a second"]
+    header += ["Worst state's", "Largest z", "Guided is faster by", "Compiling, s", "Divergences"]
+    lines = []
+    for name, runs in by_case(part).items():
+        case = CASES.get(name)
+        for sampler, rows in runs.items():
+            least = [{"ess": min(row["ess"].values())} for row in rows]
+            lines.append(
+                [
+                    case.title if case else f"{int(name):,} days",
+                    sampler,
+                    f"({rows[0]['tune']:,} + {rows[0]['draws']:,}) × {len(rows)}",
+                    number(median(rows, "seconds")),
+                    ", ".join(sorted({row["slowest"] for row in rows})),
+                    number(median(least, "ess")),
+                    spread(rows, "speed"),
+                    spread(rows, "path_speed"),
+                    *_compare(rows, runs.get("guided"), case and case.exact),
+                    number(rows[0]["compiling"]),
+                    sum(row["divergences"] for row in rows),
+                ]
+            )
+    return table(header, lines)
+
+
+def _compare(rows, guided, exact):
+    """How far these runs' posterior is from the standard, and then how their speed compares."""
+    others = guided and rows is not guided
+    if not (exact or others):
+        return "", ""
+    if exact:
+        standard = {name: (each.mean, each.se_mean) for name, each in exact.items()}
+    else:
+        standard = pooled_means(guided)
+    name, score = disagreement(pooled_means(rows), standard)
+    ratio = number(median(guided, "speed") / median(rows, "speed")) + "×" if others else ""
+    if score > AGREEMENT:
+        return f"**{score:.1f} ({name}): disagrees**", ratio and f"({ratio}, to another answer)"
+    return f"{score:.1f} ({name})", ratio
+
+
+def lengths_table(part):
+    guided = {int(name): runs["guided"] for name, runs in by_case(part).items() if "guided" in runs}
+    growth = [
+        [
+            f"{short:,} to {long:,}",
+            number(median(guided[short], "speed") / median(guided[long], "speed")) + "×",
+        ]
+        for short, long in pairwise(sorted(guided))
+    ]
+    return speed_table(part) + "\n\n" + table(["Days", "Cost of an effective draw"], growth)
+
+
+def cores_table(part):
+    runs = {count: [row for row in part.values() if row["chains"] == count] for count in (1, 2)}
+    lines = [
+        [
+            count,
+            spread(rows, "seconds"),
+            spread(rows, "speed"),
+            number(median(rows, "speed") / median(runs[1], "speed")),
+        ]
+        for count, rows in runs.items()
+        if rows
+    ]
+    return table(["Chains and cores", "Seconds", "ESS a second", "Against one"], lines)
+
+
+def startup_table(part):
+    lines = [[name, number(row["cold"]), number(row["warm"])] for name, row in part.items()]
+    return table(["Sampler", "Cold caches, s", "Warm caches, s"], lines)
+
+
+def listing(part):
+    ((title, row),) = part.items()
+    return table(["", title.capitalize()], [[name, number(value)] for name, value in row.items()])
+
+
+SECTIONS = {
+    "speed": ("Speed", speed_table),
+    "lengths": ("Length of the series", lengths_table),
+    "cores": ("Two cores", cores_table),
+    "startup": ("From a new process to the first draw", startup_table),
+    "fit": ("A default four-chain fit of the S&P 500", listing),
+    "million": ("A long series, with the path left out of the trace", listing),
+}
+
+
+def plot(results, file):
+    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    _plot_speed(left, results.get("speed", {}))
+    _plot_lengths(right, results.get("lengths", {}))
+    figure.savefig(file, dpi=110)
+
+
+def _plot_speed(ax, part):
+    position, ticks = 0, {}
+    for name, runs in by_case(part).items():
+        for sampler, rows in runs.items():
+            speeds = [row["speed"] for row in rows]
+            ax.barh(position, np.median(speeds), color=COLOURS.get(sampler, "C7"))
+            ax.plot(speeds, [position] * len(speeds), "k|", markersize=4)
+            ax.annotate(
+                f"  {number(np.median(speeds))}", (max(speeds), position), va="center", size=8
+            )
+            ticks[position] = f"{CASES[name].title}: {sampler}"
+            position += 1
+        position += 0.6
+    ax.set_yticks(list(ticks), list(ticks.values()), size=8)
+    ax.set(
+        xscale="log", xlabel="Least ESS a second (median, and each seed)", title="Speed on one core"
+    )
+    ax.margins(x=0.12, y=0.01)
+    ax.invert_yaxis()
+
+
+def _plot_lengths(ax, part):
+    groups = by_case(part)
+    for sampler in sorted({row["sampler"] for row in part.values()}):
+        days = sorted(int(name) for name, runs in groups.items() if sampler in runs)
+        speeds = [median(groups[str(length)][sampler], "speed") for length in days]
+        ax.loglog(days, speeds, "o-", color=COLOURS.get(sampler, "C7"), label=sampler)
+        ax.legend()
+    ax.set(xlabel="Days", ylabel="Least ESS a second", title="Speed against length")

@@ -1,0 +1,136 @@
+"""Each sampler behind one interface: prepared once for a case, then run with several seeds."""
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_pgas as pgas
+from tests.benchmarks.cases import OURS, parameter_draws
+
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+# The measure has one tuning draw for ten kept ones.
+TUNING_SHARE = 0.1
+
+
+class Run(NamedTuple):
+    """Parameters as (chain, draw), the path as (chain, draw, state), and the seconds charged."""
+
+    parameters: dict[str, np.ndarray]
+    path: np.ndarray
+    seconds: float
+    divergences: int = 0
+
+
+def is_installed(sampler):
+    if sampler == "stochvol":
+        check = ["Rscript", "-e", "library(stochvol)"]
+        return (
+            bool(shutil.which("Rscript"))
+            and not subprocess.run(check, capture_output=True).returncode
+        )
+    return not sampler.startswith("nutpie") or importlib.util.find_spec("nutpie") is not None
+
+
+def prepare(sampler, case):
+    """A function of (tune, draws, seed) that gives a Run, and the seconds that compiling took."""
+    returns = case.returns()
+    start = time.perf_counter()
+    if sampler in OURS:
+        run = _ours(case.declare(returns), sampler, len(returns))
+    elif sampler == "stochvol":
+        run = _stochvol(returns, case.stochvol)
+    else:
+        engine, form = sampler.split("-")
+        model = case.declare(returns, path=case.forms[form])
+        run = {"nuts": _nuts, "nutpie": _nutpie}[engine](model, len(returns))
+    return run, time.perf_counter() - start
+
+
+def _collect(idata, length, seconds, divergences=0):
+    path = idata.posterior["x"].to_numpy()
+    path = path.reshape(*path.shape[:2], -1)
+    return Run(parameter_draws(idata.posterior, length), path, seconds, int(divergences))
+
+
+def _ours(model, method, length):
+    steps = pgas.steps(model, method=method)
+
+    def run(tune, draws, seed, chains=1):
+        idata = pm.sample(
+            draws,
+            tune=tune,
+            step=steps,
+            chains=chains,
+            cores=chains,
+            random_seed=seed,
+            model=model,
+            **QUIET,
+        )
+        return _collect(idata, length, idata.posterior.attrs["sampling_time"])
+
+    run(20, 5, 0)
+    return run
+
+
+def _collect_nuts(idata, length, seconds):
+    """Charge NUTS for its kept draws, and for tuning only in the measure's proportion.
+
+    Tuning is a large part of a shortened run, and would otherwise count against it unfairly.
+    """
+    kept = float(idata.sample_stats["n_steps"].sum())
+    tuning = float(idata.warmup_sample_stats["n_steps"].sum())
+    charged = seconds * min(1, (1 + TUNING_SHARE) * kept / (kept + tuning))
+    return _collect(idata, length, charged, idata.sample_stats["diverging"].sum())
+
+
+def _nuts(model, length):
+    def run(tune, draws, seed):
+        options = {"nuts_sampler": "pymc", "discard_tuned_samples": False, **QUIET}
+        idata = pm.sample(
+            draws, tune=tune, chains=1, cores=1, random_seed=seed, model=model, **options
+        )
+        return _collect_nuts(idata, length, idata.posterior.attrs["sampling_time"])
+
+    run(2, 2, 0)
+    return run
+
+
+def _nutpie(model, length):
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
+
+    def run(tune, draws, seed):
+        start = time.perf_counter()
+        options = {"chains": 1, "cores": 1, "save_warmup": True, "progress_bar": False}
+        idata = nutpie.sample(compiled, draws=draws, tune=tune, seed=seed, **options)
+        return _collect_nuts(idata, length, time.perf_counter() - start)
+
+    return run
+
+
+def _stochvol(returns, function):
+    extra = {"svsample": [], "svtsample": ["nu"], "svlsample": ["rho"]}[function]
+
+    def run(tune, draws, seed):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            np.savetxt(folder / "returns.txt", returns)
+            script = Path(__file__).with_name("stochvol.R")
+            command = ["Rscript", script, folder, function, *map(str, (tune, draws, seed))]
+            subprocess.run(command, check=True, capture_output=True)
+            table = pd.read_csv(folder / "parameters.csv")
+            path = np.fromfile(folder / "path.bin").reshape(len(returns), draws).T
+            seconds = float((folder / "seconds.txt").read_text())
+        parameters = {name: table[name].to_numpy()[None] for name in ["mu", "phi", "sigma", *extra]}
+        return Run(parameters, path[None], seconds)
+
+    return run
