@@ -1,6 +1,46 @@
 """Fast, exact stochastic volatility models in PyMC, by joint particle Gibbs."""
 
 from pymc_pgas import datasets
-from pymc_pgas.distributions import AR1, PhiSigma
+from pymc_pgas.analysis.checks import residuals
+from pymc_pgas.analysis.forecasting import forecast
+from pymc_pgas.analysis.many import fit_many
+from pymc_pgas.analysis.mixing import inefficiency
+from pymc_pgas.analysis.plots import (
+    plot_backtest,
+    plot_chains,
+    plot_forecast,
+    plot_joint,
+    plot_squared_acf,
+    plot_states,
+    plot_volatility,
+)
+from pymc_pgas.analysis.risk import coverage_tests, expected_shortfall, value_at_risk
+from pymc_pgas.analysis.scores import compare_scores
+from pymc_pgas.analysis.smoothing import path_summary
+from pymc_pgas.distributions import AR1, PhiSigma, Returns
+from pymc_pgas.models import msv_model, sv_model
 
-__all__ = ["AR1", "PhiSigma", "datasets"]
+__all__ = [
+    "AR1",
+    "PhiSigma",
+    "Returns",
+    "compare_scores",
+    "coverage_tests",
+    "datasets",
+    "expected_shortfall",
+    "fit_many",
+    "forecast",
+    "inefficiency",
+    "msv_model",
+    "path_summary",
+    "plot_backtest",
+    "plot_chains",
+    "plot_forecast",
+    "plot_joint",
+    "plot_squared_acf",
+    "plot_states",
+    "plot_volatility",
+    "residuals",
+    "sv_model",
+    "value_at_risk",
+]
