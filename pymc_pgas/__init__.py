@@ -18,12 +18,19 @@ from pymc_pgas.analysis.risk import coverage_tests, expected_shortfall, value_at
 from pymc_pgas.analysis.scores import compare_scores
 from pymc_pgas.analysis.smoothing import path_summary
 from pymc_pgas.distributions import AR1, PhiSigma, Returns
+from pymc_pgas.graph.errors import UnsupportedModelError
 from pymc_pgas.models import msv_model, sv_model
+from pymc_pgas.sampling.cpfas import CPFAS
+from pymc_pgas.sampling.joint import JointMetropolis
+from pymc_pgas.sampling.steps import steps
 
 __all__ = [
     "AR1",
+    "CPFAS",
+    "JointMetropolis",
     "PhiSigma",
     "Returns",
+    "UnsupportedModelError",
     "compare_scores",
     "coverage_tests",
     "datasets",
@@ -41,6 +48,7 @@ __all__ = [
     "plot_states",
     "plot_volatility",
     "residuals",
+    "steps",
     "sv_model",
     "value_at_risk",
 ]

@@ -1,0 +1,68 @@
+"""Checks of compiled densities against PyMC's own, and of a chain's start point."""
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.graph.program import Program
+from pymc_pgas.graph.reading import Reading
+from pymc_pgas.kernels.density import THETA
+from pymc_pgas.kernels.fitting import FittedGuide
+from pymc_pgas.kernels.lanes import allocate
+from pymc_pgas.kernels.metropolis import conditional_density
+
+
+def log_density(program: Program, values: np.ndarray) -> float:
+    """A program's log density. It leaves out the terms that involve neither θ nor the path."""
+    density, out = program.density(), allocate(1)
+    if program.length:
+        return FittedGuide(density, varies=False).log_density(values)
+    density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
+    conditional_density(density, values, out)
+    return out[0, 0]
+
+
+def verify(reading: Reading, program: Program, start: np.ndarray | None = None) -> bool:
+    """Refuse a program that does not follow the model as its θ and path change.
+
+    Returns false if there were too few points with a density to tell.
+    """
+    start = reading.flatten(reading.example) if start is None else start
+    path = np.arange(program.start, program.start + program.length)
+    rng, gaps, magnitude = np.random.default_rng(0), [], 1.0
+    for scale in (0.5, 0.2, 1.0, 0.01, 1e-4, 0.0):
+        values = start.copy()
+        values[program.coordinates] += 0.3 * scale * rng.standard_normal(len(program.coordinates))
+        values[path] += scale * rng.standard_normal(len(path))
+        terms = np.concatenate(list(reading.log_densities(values).values()))
+        if np.isfinite(terms).all():
+            gaps.append(log_density(program, values) - terms.sum())
+            magnitude = max(magnitude, np.abs(terms).sum())
+        if len(gaps) == 3:
+            break
+    single = any(value.dtype == "float32" for value in reading.variables.values())
+    if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
+        moved = np.concatenate([program.coordinates, path[:1]])
+        names = [
+            name for name in reading.variables if np.isin(reading.entries([name]), moved).any()
+        ]
+        raise UnsupportedModelError(
+            f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
+            f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
+        )
+    return len(gaps) > 1
+
+
+def check_start(reading: Reading, values: np.ndarray) -> None:
+    """Raise an error that names the terms with no density at this point, if there are any."""
+    faults = [
+        f"{name!r} ({terms[bad[0]]}" + (f" at index {bad[0]})" if len(terms) > 1 else ")")
+        for name, terms in reading.log_densities(values).items()
+        if len(bad := np.flatnonzero(~np.isfinite(terms)))
+    ]
+    if faults:
+        raise SamplingError(
+            f"The start point has no density: the log density is not finite for {', '.join(faults)}. "
+            "Check the data for infinite or impossible values, and any fixed parameters and "
+            "`initvals`; `model.debug()` shows more."
+        )

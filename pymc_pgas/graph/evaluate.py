@@ -1,0 +1,100 @@
+"""Runs a PyTensor graph in NumPy, node by node. For a few evaluations that beats compiling it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
+from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.special import LogSoftmax, Softmax
+
+
+class OuterProductError(ValueError):
+    """Two long vectors were about to be broadcast into a matrix."""
+
+
+def evaluate(outputs: Sequence[Variable], known: Mapping[Variable, Any]) -> dict[Variable, Any]:
+    """The value of every variable that the outputs are computed from."""
+    found = dict(known)
+
+    def value(var: Variable) -> Any:
+        if isinstance(var, Constant | SharedVariable) and var not in found:
+            found[var] = var.data if isinstance(var, Constant) else var.get_value()
+        return found[var]
+
+    with np.errstate(all="ignore"):
+        for node in toposort(outputs, blockers=list(known)):
+            results = perform(node, [value(var) for var in node.inputs])
+            found.update(zip(node.outputs, results, strict=True))
+    for var in outputs:
+        value(var)
+    return found
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    op = node.op
+    if isinstance(op, CheckParameterValue):
+        return [inputs[0] if all(inputs[1:]) else np.full(np.shape(inputs[0]), -np.inf)]
+    if isinstance(op, Elemwise):
+        shape = np.broadcast_shapes(*map(np.shape, inputs))
+        if sum(length > 1000 for length in shape) > 1 and max(map(np.size, inputs)) == max(shape):
+            raise OuterProductError(shape)
+        # PyTensor would run these one element at a time.
+        if isinstance(op.scalar_op, ps.Second | ps.Identity | ps.Cast):
+            return [np.broadcast_to(np.asarray(inputs[-1], node.outputs[0].dtype), shape)]
+    storage = {var: [item] for var, item in zip(node.inputs, inputs, strict=True)}
+    storage |= {var: [None] for var in node.outputs}
+    op.make_thunk(node, storage, {var: [False] for var in storage}, [], impl="py")()
+    return [storage[var][0] for var in node.outputs]
+
+
+def expand(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> list[Variable]:
+    """The same graph in plainer operations, with sums of exponentials made safe from underflow."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs, blockers=keep):
+        inputs = [new.get(var, var) for var in node.inputs]
+        results = _expansion(node, inputs)
+        if results is None and any(var in new for var in node.inputs):
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+        if results is not None:
+            new.update(zip(node.outputs, results, strict=True))
+    return [new.get(var, var) for var in outputs]
+
+
+def _expansion(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    op = node.op
+    core = op.core_op if isinstance(op, Blockwise) else op
+    if isinstance(core, OpFromGraph) and not isinstance(core, RNGConsumerOp):
+        bind = clone_replace if core is op else vectorize_graph
+        inner = bind(list(core.inner_outputs), dict(zip(core.inner_inputs, inputs, strict=True)))
+        return expand(inner, keep=inputs)
+    if isinstance(op, Softmax | LogSoftmax):
+        logs = inputs[0] - _log_sum_exp(inputs[0], op.axis)
+        return [logs if isinstance(op, LogSoftmax) else pt.exp(logs)]
+    if is_elementwise(node.outputs[0], ps.Log):
+        inner = inputs[0].owner
+        if inner and isinstance(inner.op, Sum) and is_elementwise(inner.inputs[0], ps.Exp):
+            total = _log_sum_exp(inner.inputs[0].owner.inputs[0], inner.op.axis)
+            return [pt.sum(total, axis=inner.op.axis)]
+    return None
+
+
+def _log_sum_exp(x: Variable, axis: Any) -> Variable:
+    top = pt.max(x, axis=axis, keepdims=True)
+    top = pt.switch(pt.isinf(top), 0, top)
+    return top + pt.log(pt.sum(pt.exp(x - top), axis=axis, keepdims=True))
+
+
+def is_elementwise(var: Variable, kind: Any) -> bool:
+    op = var.owner and var.owner.op
+    return isinstance(op, Elemwise) and isinstance(op.scalar_op, kind)

@@ -1,0 +1,105 @@
+"""Scalar expressions: the form that a model's log density takes between PyTensor and machine code.
+
+An expression stands for one formula applied to many *rows*, such as the days of a series. Its
+operations carry NumPy's names, and its leaves are:
+
+=========  =====================================================================================
+data       a number, or an array with a number for each row
+value      an entry of the model's flat point, by its index, or by an array with an index a row
+theta      a parameter, which has its own value in each lane
+state      the path at a row's time (payload 0) or at the time before (payload 1)
+=========  =====================================================================================
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expression:
+    op: str
+    args: tuple["Expression", ...] = ()
+    payload: Any = None
+    varies: bool = field(init=False)  # from row to row
+
+    def __post_init__(self) -> None:
+        own = self.op == "state" or (self.op in ("data", "value") and np.ndim(self.payload) > 0)
+        inherited = self.op != "sum" and any(arg.varies for arg in self.args)
+        object.__setattr__(self, "varies", own or inherited)
+
+    @property
+    def number(self) -> float | None:
+        return float(self.payload) if self.op == "data" and not self.varies else None
+
+    def __add__(self, other: "Expression | float") -> "Expression":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Expression | float") -> "Expression":
+        return apply("subtract", self, other)
+
+    def __mul__(self, other: "Expression | float") -> "Expression":
+        return apply("multiply", self, other)
+
+    def __truediv__(self, other: "Expression | float") -> "Expression":
+        return apply("divide", self, other)
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A part of the log density: the sum of an expression over its rows."""
+
+    name: str  # of the model's variable that it comes from
+    expression: Expression
+    rows: int
+    indices: list[np.ndarray] = field(init=False)  # of each entry of the point that it reads
+
+    def __post_init__(self) -> None:
+        leaves = [node.payload for node in walk([self.expression]) if node.op == "value"]
+        object.__setattr__(self, "indices", list({id(leaf): leaf for leaf in leaves}.values()))
+
+
+def apply(op: str, *args: Expression | float, payload: Any = None) -> Expression:
+    nodes = (a if isinstance(a, Expression) else Expression("data", (), float(a)) for a in args)
+    return Expression(op, tuple(nodes), payload)
+
+
+def combine(op: str, parts: Sequence[Expression], make: Callable[..., Any] = apply) -> Expression:
+    """Reduce by halves, which keeps the expression shallow."""
+    if len(parts) == 1:
+        return parts[0]
+    half = len(parts) // 2
+    return make(op, combine(op, parts[:half], make), combine(op, parts[half:], make))
+
+
+def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
+    """Each node once, after its arguments."""
+    seen: set[Expression] = set()
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            stack.extend((arg, False) for arg in reversed(node.args))
+
+
+class Arrays:
+    """Keeps one copy of each distinct array, and a scalar for an array that is all one value."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[str, bytes], np.ndarray] = {}
+
+    def __call__(self, array: Any) -> np.ndarray:
+        array = np.asarray(array).reshape(-1)
+        if (array == array[0]).all():
+            array = array[:1]
+        key = (array.dtype.str, array.tobytes())
+        if key not in self._known:
+            kept = np.frombuffer(key[1], array.dtype)
+            self._known[key] = kept if len(kept) > 1 else kept.reshape(())
+        return self._known[key]

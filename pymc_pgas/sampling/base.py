@@ -1,0 +1,174 @@
+"""What the two step methods share: their place in a chain's life, and the flat point."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
+
+from pymc_pgas.graph.checks import check_start, log_density, verify
+from pymc_pgas.graph.imputation import Imputer, Point
+from pymc_pgas.graph.plan import Plan, StateSpace, plan_for
+from pymc_pgas.graph.program import Program
+from pymc_pgas.graph.scalars import pending_errors
+from pymc_pgas.kernels.jit import load_kernels
+from pymc_pgas.kernels.random import new_stream
+from pymc_pgas.sampling.caller import current_call
+from pymc_pgas.sampling.memory import check_trace
+from pymc_pgas.sampling.notices import give_notices
+
+METHODS = ("guided", "paper", "individual")
+
+
+@dataclass_state
+class State(StepMethodState):
+    """Guides and proposals are not part of it: each chain fits its own from the start."""
+
+    tune: bool
+
+
+class ParticleGibbsStep(BlockedStep):
+    _state_class = State
+
+    def __init__(self, model: pm.Model | None, method: str, rng: Any) -> None:
+        if method not in METHODS:
+            raise ValueError(f"method must be one of {METHODS}, and not {method!r}.")
+        self.model, self.method = pm.modelcontext(model), method
+        self.plan = plan_for(self.model)
+        self.names: list[str] = []  # of the variables that the step owns
+        self._draws: int | None = None
+        self.set_rng(get_random_generator(rng))
+
+    # What each step method supplies
+
+    @abstractmethod
+    def _prepare(self) -> list[Program]:
+        """Work out from `self.plan` what the step will do, and return the densities for it."""
+
+    @abstractmethod
+    def _start(self, values: np.ndarray) -> None:
+        """Set up the updates for a new chain."""
+
+    @abstractmethod
+    def _update(self, values: np.ndarray) -> dict[str, Any]:
+        """Change the flat point in place, and return the statistics."""
+
+    # The life of a step
+
+    def _adopt(self, plan: Plan, initial_point: Point | None = None) -> None:
+        self.plan, reading = plan, plan.reading
+        self._programs = self._prepare()
+        self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
+        self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
+        moved = np.concatenate(
+            [[p.start, *p.coordinates] if p.length else p.coordinates for p in self._programs]
+        )
+        self._written = [
+            n for n, s in reading.spans.items() if ((moved >= s.start) & (moved < s.stop)).any()
+        ]
+        # Forecasts start from these when the path is left out of the trace.
+        self._ends = {
+            last_state_name(space): space.series.start + space.series.length - 1
+            for space in plan.spaces
+        }
+        self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | dict.fromkeys(
+            self._ends, (float, [])
+        )
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        if initial_point is not None:
+            self._check_start(reading.flatten(initial_point, self._needs_opaque))
+
+    def _follow_model(self) -> None:
+        """`pm.set_data` may have changed the data, or its length, since the model was read."""
+        if not self.plan.reading.describes(self.model):
+            self._adopt(plan_for(self.model))
+
+    def _meet_caller(self) -> None:
+        if call := current_call():
+            self._follow_model()
+            self._draws = call.draws
+            if "told" not in call.notes:
+                call.notes["told"] = True
+                check_trace(self.plan, call)
+                give_notices(self.plan)
+
+    @property
+    def vars(self) -> list[Any]:
+        # `pm.sample` asks a step for nothing else before it allocates the trace and forks.
+        self._meet_caller()
+        return [self.plan.reading.variables[name] for name in self.names]
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        """PyMC 5 calls this at the start of each chain."""
+        self.rng, self.tune = get_random_generator(rng, copy=False), True
+        self._stream: np.ndarray | None = None
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        """PyMC 6 calls this at the start of each chain."""
+        self.set_rng(rng)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if self._stream is None:
+            values = self._begin_chain(point)
+        else:
+            values = self.plan.reading.flatten(point, self._needs_opaque)
+        statistics = self._update(values)
+        if pending_errors:
+            error, pending_errors[:] = pending_errors[0], []
+            raise error
+        for name, position in self._ends.items():
+            statistics[name] = values[position]
+        point = point | self.plan.reading.unflatten(values, self._written)
+        # The missing values were integrated out, so they are drawn before any other step sees them.
+        if self._imputer:
+            self._imputer.fill(point, self.rng)
+        return point, [statistics]
+
+    def _begin_chain(self, point: Point) -> np.ndarray:
+        load_kernels()
+        self._follow_model()
+        values = self.plan.reading.flatten(point, self._needs_opaque)
+        self._check_start(values)
+        if self._imputer:
+            self._imputer.seed(self.rng)
+        self._start(values)
+        self._stream = new_stream(self.rng)
+        return values
+
+    def _check_start(self, values: np.ndarray) -> None:
+        reading = self.plan.reading
+        if not all(np.isfinite(log_density(program, values)) for program in self._programs):
+            check_start(reading, values)
+        for program in [] if self.plan.verified else self._programs:
+            verify(reading, program, values)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A chain's updates hold addresses that mean nothing in another process.
+        return vars(self) | {"updates": [], "_stream": None}
+
+    def _named(self, variables: Any) -> list[str]:
+        """The free variables that these are, or are computed from, as `phi` is from its prior."""
+        given: Sequence[Any] = (
+            variables
+            if isinstance(variables, Iterable) and not hasattr(variables, "type")
+            else [variables]
+        )
+        model, names = self.model, set()
+        for var in given:
+            var = model[var] if isinstance(var, str) else model.values_to_rvs.get(var, var)
+            found = set(ancestors([var], blockers=model.basic_RVs)).intersection(model.free_RVs)
+            if not found:
+                raise ValueError(f"{var} is not a free variable of the model.")
+            names.update(rv.name for rv in found)
+        return [name for name in self.plan.reading.variables if name in names]
+
+
+def last_state_name(space: StateSpace) -> str:
+    """ "x_last" for the path x, and "x_last_2" for its row x[2]."""
+    name = space.series.name
+    return f"{name}_last" + space.label.removeprefix(name).replace("[", "_").removesuffix("]")

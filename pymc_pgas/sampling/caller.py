@@ -1,0 +1,51 @@
+"""What `pm.sample` was asked for.
+
+PyMC tells a step method neither the model that it is choosing steps for, nor how many draws it will
+keep. Both are read here from the running call. Nothing that decides the posterior depends on it:
+without a call to read, a model goes to NUTS and the memory check is skipped.
+"""
+
+import inspect
+from typing import Any, NamedTuple
+
+import pymc as pm
+
+
+class SampleCall(NamedTuple):
+    model: pm.Model
+    draws: int
+    tune: int
+    chains: int
+    var_names: list[str] | None
+    in_memory: bool  # whether the trace is PyMC's default one
+    wants_nuts: bool  # whether an external NUTS was asked for by name
+    notes: dict[str, Any]  # lasts for as long as the call is choosing its steps
+
+
+_NOTES: dict[str, Any] = {}
+
+
+def current_call() -> SampleCall | None:
+    """The call of `pm.sample` that is now choosing or building its steps, if there is one."""
+    frame, choosing = inspect.currentframe(), False
+    while frame := frame and frame.f_back:
+        if frame.f_globals.get("__name__") != "pymc.sampling.mcmc":
+            continue
+        name, given = frame.f_code.co_name, frame.f_locals
+        choosing |= name in ("assign_step_methods", "instantiate_steppers")
+        if name == "sample" and choosing:
+            # The list of chains' generators is new in each call, so it tells calls apart.
+            if _NOTES.get("call") is not given.get("rngs"):
+                _NOTES.clear()
+                _NOTES["call"] = given.get("rngs")
+            return SampleCall(
+                model=given["model"],
+                draws=given["draws"],
+                tune=1000 if given["tune"] is None else given["tune"],
+                chains=given["chains"],
+                var_names=given["var_names"],
+                in_memory=given["trace"] is None,
+                wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
+                notes=_NOTES,
+            )
+    return None

@@ -1,0 +1,134 @@
+"""The parameter step."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import Competence
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.graph.imputation import Point
+from pymc_pgas.graph.program import Program
+from pymc_pgas.kernels.vector import WIDTH
+from pymc_pgas.sampling.assignment import automatic_plan
+from pymc_pgas.sampling.base import ParticleGibbsStep
+from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate, WhitenedUpdate
+
+#: When parts of a model are updated given each other, one search for the mode is not enough.
+RESTARTS = (2, 6, 16, 48)
+
+
+class JointMetropolis(ParticleGibbsStep):
+    """Updates the parameters of latent paths, and of their likelihoods, by adaptive Metropolis.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default, the paths' parameters, and those of the likelihood that are few or independent
+        of each other given the path.
+    method : {"guided", "paper", "individual"}
+        "guided" proposes them together and moves the path with them. "paper" moves (φ, σ) together
+        given the path, and the rest singly. "individual" moves each singly. A single parameter gets
+        a conjugate draw if its prior allows one.
+    adapt : bool
+        Whether the proposals learn during tuning. If not, they keep the shape of the posterior at
+        its mode.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own step methods.
+
+    Notes
+    -----
+    Its statistics are ``accept_rate``, ``proposal_scale``, the length of the random walk's steps
+    in standard deviations, and each path's last state, such as ``x_last``.
+    """
+
+    name = "joint_metropolis"
+    stats_dtypes_shapes = {"accept_rate": (float, []), "proposal_scale": (float, [])}  # noqa: RUF012
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        method: str = "guided",
+        adapt: bool = True,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        super().__init__(model, method, rng)
+        self.adapt, plan = adapt, self.plan
+        self.names = plan.parameters if vars is None else self._named(vars)
+        if not self.names:
+            raise ValueError("The model's paths have no free parameters for JointMetropolis.")
+        for name in set(self.names) - set(plan.movable):
+            raise UnsupportedModelError(
+                f"JointMetropolis cannot move {name!r}: it is discrete, a path, a missing "
+                "observation, or the input of an operation that cannot be compiled."
+            )
+        self._adopt(plan, initial_point)
+        self._meet_caller()
+
+    def _prepare(self) -> list[Program]:
+        plan, guided = self.plan, self.method == "guided"
+        self._owned = left = plan.reading.entries(self.names)
+        self._spaces = [space for space in plan.spaces if np.isin(space.joint, self._owned).any()]
+        blocks, levels = [], []
+        for space in self._spaces:
+            if guided:
+                levels += [k for k in space.level if k in self._owned and k not in levels]
+                left = np.setdiff1d(left, space.joint)
+            elif self.method == "paper" and len(block := np.intersect1d(space.persistence, left)):
+                blocks.append(block)
+                left = np.setdiff1d(left, block)
+        self._conditionals = [plan.conditional(block) for block in [*blocks, *left[:, None]]]
+        self._levels = [plan.conditional(np.array([k])) for k in levels]
+        return [space.program for space in self._spaces] + self._conditionals + self._levels
+
+    def _start(self, values: np.ndarray) -> None:
+        guided = self.method == "guided"
+        whitened = [WhitenedUpdate(space, self._owned) for space in self._spaces]
+        conditionals = [
+            ConditionalUpdate(p, WIDTH - 1 if guided else 1) for p in self._conditionals
+        ]
+        levels = [LevelUpdate(program, 1) for program in self._levels]
+        # Every method starts in the same way, so that none is judged by its way in from afar.
+        for update in whitened + conditionals + levels:
+            update.start(values, self.rng, relocate=self.tune)
+        self.updates = (whitened if guided else []) + conditionals + levels
+        self._reported = len(whitened) if guided and whitened else 1
+        self._iteration = 0
+        self._in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in self._spaces)
+
+    def _update(self, values: np.ndarray) -> dict[str, Any]:
+        tune, self._iteration = self.tune and self.adapt, self._iteration + 1
+        if tune and self._in_parts and self._iteration in RESTARTS:
+            for update in self.updates:
+                update.start(values, self.rng, relocate=True)
+        acceptances = [update.step(values, self._stream, tune) for update in self.updates]
+        return {
+            "accept_rate": sum(acceptances[: self._reported]) / self._reported,
+            "proposal_scale": self.updates[0].proposal.scale,
+        }
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        plan = automatic_plan(var)
+        ours = plan is not None and var.name in plan.parameters
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        column = TextColumn(
+            "{task.fields[accept_rate]:0.2f}", table_column=Column("Accept Rate", ratio=1)
+        )
+        return [column], {"accept_rate": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Any, ...]:
+        return (lambda statistics: {"accept_rate": statistics["accept_rate"]},)

@@ -1,0 +1,54 @@
+"""What a user should hear about a model before it is sampled."""
+
+import warnings
+
+import numpy as np
+
+from pymc_pgas.graph.plan import Plan
+
+
+def give_notices(plan: Plan) -> None:
+    _check_gaps(plan)
+    for message in (*_slow_routes(plan), *_many_zeros(plan)):
+        warnings.warn(message, UserWarning, stacklevel=2)
+
+
+def _check_gaps(plan: Plan) -> None:
+    """Our steps skip NaN in `pm.Data`. PyMC's samplers cannot, and some would never move."""
+    others = [
+        n for n in plan.reading.variables if n not in plan.paths + plan.parameters + plan.missing
+    ]
+    for factor in plan.reading.factors:
+        if others and factor.observed is not None and np.isnan(factor.observed).any():
+            raise ValueError(
+                f"The data of {factor.name!r} has NaN, which PyMC's sampler for {others[0]!r} "
+                "cannot skip. Pass it as an array, not as pm.Data, so that PyMC imputes it."
+            )
+
+
+def _slow_routes(plan: Plan) -> list[str]:
+    messages = []
+    for space in plan.spaces:
+        if slow := ", ".join(sorted(space.program.slow_ops)):
+            messages.append(
+                f"{slow} has no compiled form, so the density of {space.label!r} calls it through "
+                "Python. The draws are exact, but far slower."
+            )
+    for var in plan.reading.opaque.values():
+        messages.append(
+            f"{var.owner.op} cannot be compiled into the joint step, so "
+            f"{', '.join(map(repr, plan.reading.inputs_of([var])))} will be left to PyMC's samplers. "
+            "The draws are exact, but slower."
+        )
+    return list(dict.fromkeys(messages))
+
+
+def _many_zeros(plan: Plan) -> list[str]:
+    return [
+        f"{np.mean(factor.observed == 0):.0%} of the observations of {factor.name!r} are exactly "
+        "zero. A density centred on zero is unbounded there as the volatility falls, so sigma can "
+        "run away. Mark days without trades as missing (NaN), or use returns over longer periods."
+        for factor in plan.reading.factors
+        if factor.centred and factor.observed is not None and factor.observed.size
+        if np.sum(factor.observed == 0) > max(0.05 * factor.observed.size, 5)
+    ]

@@ -1,0 +1,112 @@
+"""One chain's updates of one path by CPF-AS, and their tuning."""
+
+import numpy as np
+
+from pymc_pgas.graph.plan import StateSpace
+from pymc_pgas.kernels.density import BLOCK
+from pymc_pgas.kernels.filter import Settings, new_particles, sweep
+from pymc_pgas.kernels.fitting import FittedGuide
+
+#: The paper's filter: proposals from the prior, and resampling at every time.
+BOOTSTRAP = Settings(conditional=True, guided=False, stride=1, threshold=np.inf)
+
+
+def is_flat(path: np.ndarray) -> bool:
+    """Whether a path is still PyMC's default start, a line, where no posterior has any mass."""
+    return bool(
+        np.allclose(np.diff(path, 2), 0, atol=1e-12) if len(path) > 2 else np.ptp(path) == 0
+    )
+
+
+def is_checkpoint(iteration: int) -> bool:
+    """Guides are fitted again each time that the length of tuning doubles."""
+    return iteration >= 8 and iteration & (iteration - 1) == 0
+
+
+class PathUpdate:
+    """Guided sweeps, with a bootstrap sweep now and then.
+
+    The guide's tails are lighter than the posterior's, so a state far out in them is slow to leave.
+    The bootstrap filter has no such trouble, and runs more often the worse the guide fits.
+    """
+
+    def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
+        self.space, self.guided = space, guided
+        self.fitted = FittedGuide(space.program.density(), space.program.varies)
+        self.particles = new_particles(particles, space.series.length)
+        self.settings = [BOOTSTRAP._replace(threshold=0.8, stride=2) if guided else BOOTSTRAP]
+        self.settings.append(Settings(conditional=True, guided=True, stride=4, threshold=0.8))
+        self.bootstrap_every = 5
+        self.updates, self.sweeps = np.zeros(space.series.length), 0
+        self._iteration = 0
+        self._restart_records()
+
+    def start(self, values: np.ndarray, rng: np.random.Generator) -> None:
+        fitted = self.fitted
+        flat = is_flat(values[fitted.path])
+        if flat or self.guided:
+            fitted.fit(values)
+        if flat:
+            fitted.draw(values, rng.standard_normal(fitted.density.length))
+
+    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> tuple[int, int]:
+        """Returns the count of states that moved, and of resamplings."""
+        fitted = self.fitted
+        self._iteration += 1
+        self.sweeps += 1
+        guided = self.guided and fitted.works and self._iteration % self.bootstrap_every != 0
+        settings = self.settings[guided]
+        counts = sweep(
+            fitted.density, fitted.guide, self.particles, settings, values, stream, self.updates
+        )
+        if tune and self.guided:
+            self._theta += values[fitted.density.coordinates]
+            self._records[guided].append(counts)
+            if is_checkpoint(self._iteration):
+                self._tune(values)
+        return counts
+
+    def forget_updates(self) -> None:
+        self.updates[:], self.sweeps = 0, 0
+
+    def _restart_records(self) -> None:
+        self._theta = np.zeros(len(self.space.program.coordinates))
+        self._records: list[list[tuple[int, int]]] = [[], []]
+
+    def _tune(self, values: np.ndarray) -> None:
+        length, rates = self.space.series.length, [0.0, 0.0]
+        for kind, records in enumerate(self._records):
+            if records:
+                moved, resamplings = np.mean(records, axis=0)
+                # Look at the weights about twice between one resampling and the next.
+                stride = np.clip(length / (resamplings + 1) / 2.5, 1, BLOCK)
+                self.settings[kind] = self.settings[kind]._replace(stride=int(stride))
+                rates[kind] = moved / length
+        sticky = self.updates.min() < 0.3 * self.sweeps or self.settings[True].stride < 4
+        self.bootstrap_every = 2 if rates[True] < rates[False] else 5 if sticky else 25
+
+        centre = values.copy()
+        centre[self.space.program.coordinates] = self._theta / sum(map(len, self._records))
+        self.fitted.fit(centre)
+        self._restart_records()
+        self.forget_updates()
+
+    def complaint(self) -> str | None:
+        """What the user should know of the sweeps since tuning ended, if anything."""
+        label, number = self.space.label, self.particles.number
+        advice = f"Sample with step=pgas.steps(particles={4 * number})"
+        stuck = np.flatnonzero(self.updates < 0.02 * self.sweeps)
+        if len(stuck) and self.sweeps >= 50:
+            worst = int(np.argmin(self.updates))
+            return (
+                f"{len(stuck):,} of the states of {label!r} were stuck: the one at index {worst} "
+                f"moved in {self.updates[worst]:.0f} of {self.sweeps:,} draws. {advice}, and check "
+                "the data there: an outlier may call for Student-t errors."
+            )
+        if self.guided and not self.fitted.works:
+            return (
+                f"The Gaussian guide for {label!r} could not be fitted, so the bootstrap filter was "
+                f"used. The draws are exact, but may mix slowly: check their ESS. {advice}, or draw "
+                "more. A likelihood with a hard bound on the path has this effect."
+            )
+        return None
