@@ -1,0 +1,207 @@
+"""Predictive draws of the days after the data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_pgas.analysis.day import Arrays, Day, Inputs, States, Transition
+from pymc_pgas.analysis.future import FutureData
+from pymc_pgas.analysis.results import (
+    SAMPLE_DIMS,
+    RandomSeed,
+    check_count,
+    check_model,
+    coordinates,
+    dimensions,
+    labelled,
+    last_states,
+    pooled,
+    posterior,
+)
+from pymc_pgas.graph.errors import UnsupportedModelError
+
+# The most numbers in one working array.
+BLOCK = 2_000_000
+# The values that a standard normal innovation is weighed at, when an observation bears on it.
+_INNOVATIONS = np.linspace(-12, 12, 481)
+_SWEEPS = 6
+
+
+def forecast(
+    idata: Any,
+    model: pm.Model | None = None,
+    horizon: int = 1,
+    *,
+    data: Mapping[str, Any] | None = None,
+    random_seed: RandomSeed = None,
+) -> xr.Dataset:
+    """Draw the paths and the observations for the days after the data.
+
+    Each posterior draw is continued once, so the result carries the uncertainty of the parameters
+    and of the last state. With leverage, the last return moves the first future state.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample``. The path may have been left out with ``var_names``.
+    model : pm.Model, optional
+        The model that was fitted. The default is that of the enclosing ``with`` block.
+    horizon : int, default 1
+        The number of days to forecast.
+    data : dict, optional
+        The next `horizon` values of each ``pm.Data`` that changes with time, by name, such as
+        ``{"regressors": future}``. Data that are the observations' own lags need none.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        Each path and observed variable under its own name, with the dimensions
+        ``(chain, draw, horizon, ...)``. The horizon counts from 1, and the coordinate ``origin``
+        is the data's last date.
+
+    See Also
+    --------
+    value_at_risk, expected_shortfall, plot_forecast
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_pgas as pgas
+    >>> model = pgas.sv_model(pgas.datasets.sp500()[-250:])
+    >>> idata = pm.sample(200, tune=200, chains=1, model=model, progressbar=False)
+    >>> dict(pgas.forecast(idata, model, horizon=10)["y"].sizes)
+    {'chain': 1, 'draw': 200, 'horizon': 10}
+    """
+    model, draws = check_model(model), posterior(idata)
+    horizon, rng = check_count("horizon", horizon), np.random.default_rng(random_seed)
+    day = Day(model, set(map(str, draws)), rng)
+    check_fit(day, draws)
+    future = FutureData(day, data or {}, horizon)
+    parameters = {name: pooled(draws[name]) for name in day.parameter_names}
+    last = {
+        name: last_states(idata, name).reshape(-1, 1, *shape[:-1])
+        for name, shape in day.shapes.items()
+    }
+
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    step = max(1, BLOCK // (day.width * (len(_INNOVATIONS) if day.leads() else 1)))
+    blocks = [
+        _simulate(day, _rows(parameters, i, step), _rows(last, i, step), future, rng)
+        for i in range(0, count, step)
+    ]
+    return _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
+
+
+def check_fit(day: Day, draws: xr.Dataset) -> None:
+    for name, shape in day.shapes.items():
+        if name in draws and draws[name].shape[2:] != shape:
+            raise ValueError(
+                f"{name!r} has the shape {shape} in the model and {draws[name].shape[2:]} in the "
+                "result. Pass the model with the data that it was fitted to."
+            )
+
+
+def _rows(arrays: Arrays, start: int, count: int) -> Arrays:
+    return {name: values[start : start + count] for name, values in arrays.items()}
+
+
+def _simulate(
+    day: Day, parameters: Arrays, last: Arrays, future: FutureData, rng: np.random.Generator
+) -> Arrays:
+    """Continue some draws. Each result has the axes (draw, horizon, ...)."""
+    transitions = day.transitions(parameters)
+    first = next_states(day, parameters, last, rng)
+    # paths[name][0] is the last state of the fit.
+    paths = {name: [last[name], first[name]] for name in last}
+    for name, path in paths.items():
+        for _ in range(future.horizon + 1):
+            path.append(transitions[name].advance(path[-1], rng.standard_normal(path[-1].shape)))
+
+    drawn: dict[str, list[np.ndarray]] = {observed.name: [] for observed in day.observed}
+    for ahead in range(future.horizon if day.observed else 0):
+        states = {
+            (name, offset): paths[name][_position(day, name, future.start + ahead + offset)]
+            for name, offset in day.offsets
+        }
+        for name, values in day.draw(Inputs(parameters, states, future.on(ahead, drawn))).items():
+            drawn[name].append(values)
+    drawn = {name: path[1 : future.horizon + 1] for name, path in paths.items()} | drawn
+    return {name: np.concatenate(days, axis=1) for name, days in drawn.items()}
+
+
+def _position(day: Day, name: str, time: int) -> int:
+    """A state's time, counted from the path's last."""
+    position = time - (day.shapes[name][-1] - 1)
+    if position < 0:
+        raise UnsupportedModelError(
+            f"The next observation reads states of {name!r} from before its last one, and a "
+            "forecast starts from the last state alone."
+        )
+    return position
+
+
+def next_states(day: Day, parameters: Arrays, last: Arrays, rng: np.random.Generator) -> Arrays:
+    """Draw the state after each path's last, given the last observation if that depends on it."""
+    transitions = day.transitions(parameters)
+    innovations = {name: rng.standard_normal(state.shape) for name, state in last.items()}
+    today = len(day.observed[0].values) - 1 if day.observed else 0
+    tied = [name for name, offset in day.offsets if today + offset == day.shapes[name][-1]]
+    entries = [(name, index) for name in tied for index in np.ndindex(day.shapes[name][:-1])]
+    # One entry is drawn exactly in one sweep, as are several that bear on separate observations.
+    for name, index in entries * (_SWEEPS if len(entries) > 1 else 1):
+        trial = innovations | {name: innovations[name].repeat(len(_INNOVATIONS), axis=1)}
+        trial[name].T[index[::-1]] = _INNOVATIONS[:, None]
+        log_weights = _last_density(day, parameters, transitions, last, trial) - _INNOVATIONS**2 / 2
+        innovations[name][:, 0, *index] = _from_grid(log_weights, rng)
+    return {name: transitions[name].advance(last[name], innovations[name]) for name in last}
+
+
+def _last_density(
+    day: Day, parameters: Arrays, transitions: dict[str, Transition], last: Arrays, trial: Arrays
+) -> np.ndarray:
+    today = len(day.observed[0].values) - 1
+    states: States = {}
+    for name, offset in day.offsets:
+        ahead = _position(day, name, today + offset)
+        states[name, offset] = (
+            transitions[name].advance(last[name], trial[name]) if ahead else last[name]
+        )
+    series = day.series_on(np.array([today]))
+    values = {observed.name: observed.values[-1] for observed in day.observed}
+    try:
+        return day.log_density(Inputs(parameters, states, series), values)
+    except NotImplementedError as error:
+        raise UnsupportedModelError(
+            f"Cannot carry the last observation's leverage into the forecast: {error}."
+        ) from error
+
+
+def _from_grid(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """One draw for each row, from the histogram with these heights around `_INNOVATIONS`."""
+    total = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+    cell = (total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1)
+    return _INNOVATIONS[cell] + (_INNOVATIONS[1] - _INNOVATIONS[0]) * (rng.random(len(cell)) - 0.5)
+
+
+def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> xr.Dataset:
+    model = day.model
+    dims = {name: dimensions(model, name)[:-1] for name in day.shapes}
+    dims |= {observed.name: observed.other_dims for observed in day.observed}
+    result = xr.Dataset(coords={dim: draws[dim].to_numpy() for dim in SAMPLE_DIMS})
+    for name, parts in blocks.items():
+        values = np.concatenate(parts)
+        values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], *values.shape[1:])
+        result[name] = labelled(model, values, (*SAMPLE_DIMS, "horizon", *dims[name]))
+    result.coords["horizon"] = np.arange(1, result.sizes["horizon"] + 1)
+    times = [observed.dims[observed.axis] for observed in day.observed]
+    for dates in coordinates(
+        model, times[:1] or dimensions(model, day.paths[0].name)[-1:]
+    ).values():
+        result.coords["origin"] = xr.DataArray(dates, dims="time")[-1].variable
+    # Risk measures and plots take the observations by default.
+    result.attrs["observed"] = day.observed[0].name if day.observed else day.paths[0].name
+    return result

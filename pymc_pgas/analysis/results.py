@@ -1,0 +1,123 @@
+"""Reads what `pm.sample` returned, and the labels of a model's variables."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_pgas.compat import result_group
+
+SAMPLE_DIMS = ("chain", "draw")
+RandomSeed = int | np.random.Generator | None
+
+
+def posterior(idata: Any) -> xr.Dataset:
+    """The posterior draws of a fit. A Dataset, such as one series of `fit_many`, is its own."""
+    draws = idata if isinstance(idata, xr.Dataset) else result_group(idata, "posterior")
+    if draws is None or not set(SAMPLE_DIMS) <= set(draws.dims):
+        raise TypeError(
+            "Expected the result of pm.sample, whose posterior has the dimensions chain and draw, "
+            f"but got a {type(idata).__name__} without one."
+        )
+    sampled = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
+    return draws[sampled].transpose(*SAMPLE_DIMS, ...)
+
+
+def select(draws: xr.Dataset, var_names: str | Iterable[str] | None) -> xr.Dataset:
+    if var_names is None:
+        return draws
+    names = [var_names] if isinstance(var_names, str) else list(var_names)
+    if missing := [name for name in names if name not in draws]:
+        raise KeyError(f"There is no {missing[0]!r} among the variables {list(draws.data_vars)}.")
+    return draws[names]
+
+
+def pooled(values: xr.DataArray) -> np.ndarray:
+    """Draws with the chains laid end to end on the first axis."""
+    return values.to_numpy().reshape(-1, *values.shape[2:])
+
+
+def evenly_spaced(count: int, most: int) -> np.ndarray:
+    """The positions of at most `most` out of `count` draws."""
+    return np.linspace(0, count, min(count, most), endpoint=False).astype(int)
+
+
+def last_states(idata: Any, name: str) -> np.ndarray:
+    """Each draw's last state of a path, which the sampler records even if the path is not kept."""
+    draws = posterior(idata)
+    if name in draws:
+        return pooled(draws[name][..., -1])
+    statistics = draws if isinstance(idata, xr.Dataset) else result_group(idata, "sample_stats")
+    if statistics is None or f"{name}_last" not in statistics:
+        raise KeyError(
+            f"The result holds neither the path {name!r} nor the sampler statistic "
+            f"'{name}_last'. Is it a fit of this model? If so, keep {name!r} in var_names."
+        )
+    last = pooled(statistics[f"{name}_last"].transpose(*SAMPLE_DIMS, ...))
+    return np.stack(list(last)) if last.dtype == object else last
+
+
+def parameter_values(parameters: Any, model: pm.Model) -> dict[str, np.ndarray]:
+    """One value for each parameter: a dict's own, or the posterior means of a fit."""
+    if isinstance(parameters, xr.Dataset):
+        is_fit = "draw" in parameters.dims
+    else:
+        is_fit = result_group(parameters, "posterior") is not None
+    if is_fit:
+        means = posterior(parameters).mean(SAMPLE_DIMS)
+        return {str(name): means[name].to_numpy() for name in means if name in model.named_vars}
+    if not isinstance(parameters, Mapping | pd.Series):
+        raise TypeError(
+            "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
+            f"of pm.sample, but it is a {type(parameters).__name__}."
+        )
+    values = {str(name): np.asarray(value, dtype=float) for name, value in parameters.items()}
+    for name, value in values.items():
+        if name not in model.named_vars:
+            known = [variable.name for variable in model.free_RVs + model.deterministics]
+            raise KeyError(f"The model has no variable {name!r}. It has {known}.")
+        if not np.isfinite(value).all():
+            raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
+    return values
+
+
+def dimensions(model: pm.Model, name: str) -> tuple[str, ...]:
+    """A variable's dimensions, with ArviZ's names for those that the model does not name."""
+    declared = model.named_vars_to_dims.get(name) or [None] * model[name].ndim
+    return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(declared))
+
+
+def coordinates(model: pm.Model, dims: Iterable[Hashable]) -> dict[Hashable, pd.Index]:
+    return {
+        dim: pd.Index(list(model.coords[dim]), tupleize_cols=False)
+        for dim in dims
+        if model.coords.get(dim) is not None
+    }
+
+
+def labelled(model: pm.Model, values: np.ndarray, dims: tuple[str, ...]) -> xr.DataArray:
+    return xr.DataArray(values, dims=dims, coords=coordinates(model, dims))
+
+
+def check_model(model: Any) -> pm.Model:
+    """The given model, or else that of the enclosing ``with`` block."""
+    if model is None:
+        return pm.modelcontext(None)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`model` must be a pm.Model, but it is a {type(model).__name__}.")
+    return model
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"`{name}` must be a whole number, {least} or more, but it is {value!r}.")
+    return int(value)
+
+
+def check_probability(name: str, value: Any) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"`{name}` must lie between 0 and 1, but it is {value!r}.")
+    return float(value)

@@ -1,0 +1,162 @@
+"""What the whole posterior says of each day: the path, the volatility and the residuals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_pgas.analysis.bands import band
+from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs, model_paths
+from pymc_pgas.analysis.forecasting import BLOCK, check_fit
+from pymc_pgas.analysis.results import (
+    RandomSeed,
+    check_count,
+    check_model,
+    check_probability,
+    dimensions,
+    evenly_spaced,
+    labelled,
+    pooled,
+    posterior,
+)
+from pymc_pgas.graph.errors import UnsupportedModelError
+
+DEFAULT_DRAWS = 1000
+
+
+def path_summary(
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    var_name: str | None = None,
+    volatility: bool = False,
+    prob: float = 0.95,
+    draws: int = DEFAULT_DRAWS,
+    random_seed: RandomSeed = None,
+) -> xr.Dataset:
+    """Compute the posterior mean and a pointwise band of a path, or of the volatility.
+
+    If the path was left out of the result with ``var_names``, it is drawn again given each draw of
+    the parameters. Memory does not grow with the number of draws.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample``.
+    model : pm.Model, optional
+        The model that was fitted. Without it the path must be in the result, and the volatility is
+        taken to be ``exp(x / 2)``.
+    var_name : str, optional
+        The path; or, for the volatility under a model, the observed variable. The default is the
+        model's first, or ``"x"``.
+    volatility : bool, default False
+        Whether to summarise the standard deviation of the observations given the day's state,
+        as the model declares it. For Student-t errors this is their scale.
+    prob : float, default 0.95
+        The probability in the band, which has equal tails.
+    draws : int, default 1000
+        The most posterior draws to use, evenly spaced.
+    random_seed : int or numpy.random.Generator, optional
+        Used only if the path is drawn again.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``mean``, ``lower`` and ``upper``, with the variable's own dimensions and dates.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import pymc_pgas as pgas
+    >>> model = pgas.sv_model(pgas.datasets.sp500()[-250:])
+    >>> idata = pm.sample(200, tune=200, chains=1, model=model, progressbar=False)
+    >>> pgas.path_summary(idata, model, volatility=True).to_dataframe().shape
+    (250, 3)
+    """
+    prob, most = check_probability("prob", prob), check_count("draws", draws)
+    fit, rng = posterior(idata), np.random.default_rng(random_seed)
+    model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
+    if model is not None and volatility:
+        day = Day(model, set(map(str, fit)), rng)
+        observed = day.choose(var_name)
+        variances = (variance for _, variance in daily_moments(day, observed, fit, most, rng))
+        summary = band(map(np.sqrt, variances), prob, positive=True)
+        return xr.Dataset({k: declared(model, observed, v) for k, v in summary._asdict().items()})
+
+    name = var_name or ("x" if model is None else model_paths(model)[0].name)
+    blocks = (paths[name] for _, paths in _path_draws(fit, model, [name], most, rng))
+    summary = band((np.exp(x / 2) if volatility else x for x in blocks), prob, positive=volatility)
+    if name in fit:
+        layout = fit[name].isel(chain=0, draw=0, drop=True)
+    else:
+        layout = labelled(model, summary.mean, dimensions(model, name))
+    return xr.Dataset({key: layout.copy(data=value) for key, value in summary._asdict().items()})
+
+
+def declared(model: pm.Model, observed: Daily, values: np.ndarray) -> xr.DataArray:
+    """Label values that have time first as the observed variable is labelled."""
+    return labelled(model, np.moveaxis(values, 0, observed.axis), observed.dims)
+
+
+def daily_moments(
+    day: Day, observed: Daily, fit: xr.Dataset, most: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks (draw, time, ...) of the observations' mean and variance given the day's states."""
+    check_fit(day, fit)
+    length = len(observed.values)
+    for rows, paths in _path_draws(fit, day.model, list(day.shapes), most, rng, day.width):
+        parameters = {name: pooled(fit[name])[rows] for name in day.parameter_names}
+        step = max(1, BLOCK // (len(rows) * day.width))
+        spans = [np.arange(start, min(start + step, length)) for start in range(0, length, step)]
+        parts = [_moments(day, observed, parameters, paths, days) for days in spans]
+        mean, variance = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
+        yield mean, variance
+
+
+def _moments(
+    day: Day, observed: Daily, parameters: Arrays, paths: Arrays, days: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    states = {
+        (name, offset): np.moveaxis(paths[name].take(days + offset, axis=-1, mode="clip"), -1, 1)
+        for name, offset in day.offsets
+    }
+    transitions, series, found = day.transitions(parameters), day.series_on(days), []
+    # Leverage's mean is linear in the next innovation, so two points integrate that out exactly.
+    for innovation in (-1.0, 1.0) if day.leads() else (0.0,):
+        for name, offset in day.leads():
+            states[name, offset] = transitions[name].advance(states[name, offset - 1], innovation)
+        try:
+            found.append(day.moments(Inputs(parameters, states, series))[observed.name])
+        except NotImplementedError as error:
+            raise UnsupportedModelError(
+                f"Cannot find the standard deviation of {observed.name!r}: {error}. The path's "
+                'own summary, and residuals(..., kind="pit"), do not need it.'
+            ) from error
+    if len(found) == 1:
+        return found[0]
+    means, variances = map(np.array, zip(*found, strict=True))
+    return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+
+def _path_draws(
+    fit: xr.Dataset,
+    model: pm.Model | None,
+    names: list[str],
+    most: int,
+    rng: np.random.Generator,
+    width: int = 1,
+) -> Iterator[tuple[np.ndarray, Arrays]]:
+    """Blocks of draws: their positions among the pooled draws, and the paths."""
+    rows = evenly_spaced(fit.sizes["chain"] * fit.sizes["draw"], most)
+    if missing := [name for name in names if name not in fit]:
+        raise KeyError(
+            f"The result has no path {missing[0]!r}. Name the path with `var_name`; or, if it was "
+            "left out of the result, pass the model."
+        )
+    step = max(1, BLOCK // (width * max(fit[name].shape[-1] for name in names)))
+    for start in range(0, len(rows), step):
+        chains, draws = np.divmod(rows[start : start + step], fit.sizes["draw"])
+        chosen = fit[names].isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", draws))
+        yield rows[start : start + step], {name: chosen[name].to_numpy() for name in names}

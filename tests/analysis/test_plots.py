@@ -1,0 +1,110 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from matplotlib.path import Path
+
+import pymc_pgas as pgas
+from tests.analysis.fits import TRUTH, flat, point_mass, simulated_returns
+
+RETURNS = simulated_returns(120)
+PANEL = pd.DataFrame({"a": RETURNS, "b": 3 * RETURNS[::-1].to_numpy()})
+
+
+@pytest.fixture(autouse=True)
+def render_and_close():
+    plt.switch_backend("agg")
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def fit():
+    rng = np.random.default_rng(1)
+    draws = point_mass(400, **TRUTH).assign_coords(time=RETURNS.index, asset=["a", "b"])
+    draws = draws + 0.01 * xr.DataArray(rng.normal(size=(2, 200)), dims=("chain", "draw"))
+    draws["x"] = ("chain", "draw", "time"), rng.normal(size=(2, 200, 120))
+    draws["beta"] = ("chain", "draw", "asset"), rng.normal([1, 3], 0.1, (2, 200, 2))
+    return draws
+
+
+def lines(ax):
+    return {line.get_label(): line.get_ydata() for line in ax.lines}
+
+
+def test_volatility_with_dates_units_and_lowess(fit):
+    top, bottom = pgas.plot_volatility(fit, pgas.sv_model(RETURNS), lowess=True, unit="%")
+    np.testing.assert_allclose(top.lines[0].get_ydata(), RETURNS)
+    np.testing.assert_allclose(lines(bottom)["Posterior mean"], np.exp(flat(fit["x"]) / 2).mean(0))
+    assert lines(bottom)["Lowess"].std() < lines(bottom)["Posterior mean"].std()
+    assert (bottom.lines[0].get_xdata() == RETURNS.index).all()
+    assert (top.get_ylabel(), bottom.get_xlabel()) == ("Return (%)", "Date")
+
+
+def test_volatility_of_one_asset_in_given_axes(fit):
+    _, axes = plt.subplots(2)
+    coords = {"asset": "b", "time": slice("2020-02", "2020-03")}
+    assert all(pgas.plot_volatility(fit, pgas.msv_model(PANEL), coords=coords, axes=axes) == axes)
+    expected = (fit["beta"] * np.exp(fit["x"] / 2)).sel(coords).mean(("chain", "draw"))
+    np.testing.assert_allclose(lines(axes[1])["Posterior mean, b"], expected)
+    _, bottom = pgas.plot_volatility(fit, pgas.msv_model(PANEL), var_name="x")
+    np.testing.assert_allclose(lines(bottom)["Posterior mean"], flat(fit["x"]).mean(axis=0))
+
+
+def test_chains_side_by_side(fit):
+    axes = pgas.plot_chains({"all": fit, "half": fit.isel(draw=slice(100))})
+    assert [ax.get_ylabel() for ax in axes[:, 0]] == ["μ", "φ", "σ", "β [a]", "β [b]"]
+    assert [len(ax.lines[0].get_ydata()) for ax in axes[0, :2]] == [200, 100]
+    assert f"all: IF {pgas.inefficiency(fit)['phi'].item():.1f}" in lines(axes[1, 2])
+    with pytest.raises(ValueError, match="plot_states"):
+        pgas.plot_chains(fit, "x")
+
+
+def test_joint_draws_lie_over_the_prior(fit):
+    ax = pgas.plot_joint(fit, pgas.sv_model(RETURNS), random_seed=1)
+    [cloud] = [line for line in ax.lines if line.get_marker() == "."]
+    np.testing.assert_array_equal(cloud.get_xydata().T, [flat(fit["phi"]), flat(fit["sigma"])])
+    outer, _, inner = (Path(path.vertices).get_extents() for path in ax.collections[0].get_paths())
+    assert outer.contains(0.9, 0.3)
+    assert inner.contains(0.9, 0.3)
+    assert outer.x0 < inner.x0
+
+
+def test_states_show_one_that_is_stuck(fit):
+    stuck = fit.copy(deep=True)
+    stuck["x"][..., 7] = 1.0
+    rates, sizes = (ax.lines[0].get_ydata() for ax in pgas.plot_states(stuck))
+    np.testing.assert_array_equal(rates, np.arange(120) != 7)
+    np.testing.assert_allclose(sizes, 400 / pgas.inefficiency(stuck)["x"])
+
+
+@pytest.mark.parametrize(("phi", "sigma"), [(0.92, 1.5), (0.98, 0.2)])
+def test_the_squares_autocorrelation_follows_the_formula(phi, sigma):
+    parameters = {"mu": 0, "phi": phi, "sigma": sigma}
+    drawn = lines(pgas.plot_squared_acf(parameters, pgas.sv_model(RETURNS), lags=30, random_seed=1))
+    variance = sigma**2 / (1 - phi**2)
+    formula = np.expm1(variance * phi ** np.arange(1, 31)) / (3 * np.exp(variance) - 1)
+    # The only noise is in the kurtosis of 100,000 normal draws, whose error is sqrt(24 / n).
+    error = np.sqrt(24 / 100_000) / (3 - np.exp(-variance))
+    np.testing.assert_allclose(drawn["Model"], formula, rtol=4.4 * error, atol=1e-9)
+
+
+def test_the_fan_spans_the_forecasts_quantiles(fit):
+    draws = pgas.forecast(fit, pgas.msv_model(PANEL), 5, random_seed=1)
+    with pytest.raises(ValueError, match=r"coords=\{'asset': 'a'\}"):
+        pgas.plot_forecast(draws)
+    ax = pgas.plot_forecast(draws, PANEL["b"][-20:], coords={"asset": "b"}, probs=[0.9])
+    top = np.quantile(flat(draws["y"].sel(asset="b")), 0.95, axis=0).max()
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(top)
+    assert ax.get_xlabel() == f"Periods after {RETURNS.index[-1].date()}"
+
+
+def test_a_missing_library_is_named_with_its_extra(fit, monkeypatch):
+    monkeypatch.setitem(sys.modules, "statsmodels.nonparametric.smoothers_lowess", None)
+    with pytest.raises(ImportError, match=r"statsmodels.*pymc-pgas\[plots\]"):
+        pgas.plot_volatility(fit, lowess=True)

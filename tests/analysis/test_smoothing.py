@@ -1,0 +1,79 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import pymc_pgas as pgas
+from pymc_pgas.analysis import smoothing
+from pymc_pgas.graph.errors import UnsupportedModelError
+from tests.analysis.fits import TRUTH, declaring, flat, point_mass, simulated_returns
+
+RETURNS = simulated_returns(30)
+RETURNS.iloc[4] = np.nan
+
+
+def fit_with(**values):
+    fit = point_mass(200, **TRUTH, **values).assign_coords(time=RETURNS.index)
+    fit["x"] = ("chain", "draw", "time"), np.random.default_rng(1).normal(size=(2, 100, 30))
+    return fit
+
+
+def assert_summarises(summary, draws, prob=0.95):
+    np.testing.assert_allclose(summary["mean"], draws.mean(axis=0))
+    limits = np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    np.testing.assert_allclose([summary["lower"], summary["upper"]], limits)
+    assert summary.indexes["time"].equals(RETURNS.index)
+
+
+def test_the_path_needs_no_model():
+    fit = fit_with()
+    assert_summarises(pgas.path_summary(fit, prob=0.5), flat(fit["x"]), 0.5)
+    assert_summarises(pgas.path_summary(fit, volatility=True), np.exp(flat(fit["x"]) / 2))
+    assert_summarises(pgas.path_summary(fit, draws=50), flat(fit["x"])[::4])
+    with pytest.raises(KeyError, match="pass the model"):
+        pgas.path_summary(fit.drop_vars("x"))
+
+
+@pytest.mark.parametrize("block", [smoothing.BLOCK, 7])
+def test_leverage_changes_neither_the_volatility_nor_the_errors(monkeypatch, block):
+    monkeypatch.setattr(smoothing, "BLOCK", block)
+    fit = fit_with(rho=-0.7, nu=5.0).isel(draw=slice(10))
+    model = pgas.sv_model(RETURNS, leverage=True, errors="t")
+    scales = np.exp(flat(fit["x"]) / 2)
+    assert_summarises(pgas.path_summary(fit, model, volatility=True), scales)
+    np.testing.assert_allclose(pgas.residuals(fit, model)["y"], RETURNS * (1 / scales).mean(axis=0))
+
+
+def test_the_volatility_and_the_residuals_are_as_the_model_declares():
+    panel = pd.DataFrame({"a": RETURNS, "b": 2 * RETURNS})
+    with declaring(time=panel.index, asset=panel.columns) as model:
+        x = pgas.AR1("x", 0, 0.9, 0.2, dims="time")
+        scale = pm.HalfNormal("beta", shape=2) * pm.math.exp(x)[:, None]
+        pm.Normal(
+            "y",
+            pm.Data("m", np.arange(30.0))[:, None],
+            scale,
+            observed=panel,
+            dims=("time", "asset"),
+        )
+    fit = fit_with(beta=[1.0, 3.0])
+    scales = np.exp(flat(fit["x"]))[..., None] * [1, 3]
+    summary = pgas.path_summary(fit, model, volatility=True)
+    assert_summarises(summary, scales)
+    assert list(summary["asset"]) == ["a", "b"]
+    errors = (panel.to_numpy() - np.arange(30)[:, None]) / scales
+    np.testing.assert_allclose(pgas.residuals(fit, model)["y"], errors.mean(axis=0))
+
+
+def test_jumps_add_to_the_volatility():
+    fit = fit_with(jump_rate=0.1, jump_mean=-2.0, jump_sd=3.0)
+    summary = pgas.path_summary(fit, pgas.sv_model(RETURNS, jumps=True), volatility=True)
+    assert_summarises(summary, np.sqrt(np.exp(flat(fit["x"])) + 0.1 * (9 + 4) - 0.2**2))
+
+
+def test_unknown_moments_are_not_guessed_at():
+    with declaring(time=RETURNS.index) as model:
+        x = pgas.AR1("x", 0, 0.9, 0.2, dims="time")
+        pm.Cauchy("y", 0, pm.math.exp(x), observed=RETURNS, dims="time")
+    with pytest.raises(UnsupportedModelError, match="standard deviation of 'y'"):
+        pgas.residuals(fit_with(), model)
