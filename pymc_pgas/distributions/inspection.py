@@ -5,14 +5,15 @@ from pymc.pytensorf import constant_fold
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
-from pytensor.tensor import TensorType, TensorVariable
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
 
 
 def fixed_value(tensor: TensorVariable) -> np.ndarray | None:
     """Return the present value of a tensor made of constants and data, or else None."""
     for root in graph_inputs([tensor]):
-        # A random variable has a generator among its roots, which is not a tensor.
-        if not (isinstance(root, Constant | SharedVariable) and isinstance(root.type, TensorType)):
+        # A random variable has a generator among its roots.
+        if not isinstance(root, Constant | SharedVariable) or isinstance(root.type, RandomType):
             return None
     if isinstance(tensor, Constant):
         return np.asarray(tensor.data)

@@ -52,7 +52,8 @@ def time_labels(index: pd.Index, what: str, *, parse_text: bool) -> pd.Index:
         row = int(np.argmax(index.isna()))
         after = f", after {describe(index[row - 1])}," if row else ""
         raise ValueError(
-            f"Row {row} of the {what}{after} has a value but no date. Give it one, or drop it."
+            f"Row {row} of the {what}{after} has a value but no date. Give it one, or drop it; "
+            "read_csv leaves out a row of units or a total with `skiprows` or `skipfooter`."
         )
     index = pd.Index(index.tolist(), name=index.name) if _is_wrapped(index) else index
     if holds_dates(index):
@@ -157,7 +158,8 @@ def _read_dates(text: pd.Index, what: str) -> list[pd.DatetimeIndex]:
         row = int(np.argmax(best.isna()))
         raise ValueError(
             f"The {what} are labelled by dates, but {text[row]!r} in row {row} is not a date. "
-            "Drop that row, or convert the labels with pd.to_datetime(..., format=...)."
+            "If it is a heading or a total, pass `skiprows` or `skipfooter` to read_csv. Otherwise "
+            "convert the labels with pd.to_datetime(..., format=...)."
         )
     forward = [dates for dates in complete if _runs_forward(dates)]
     if not forward:
@@ -193,7 +195,7 @@ def _check_order(times: pd.Index, labels: pd.Index, what: str) -> None:
         raise ValueError(
             f"The date {repeated} is repeated in the {what}. Keep one row for each date, as with "
             "data[~data.index.duplicated()]. If the rows belong to several assets, give each "
-            "asset a column with .pivot()."
+            "asset a column with .pivot(); if to several times of day, add those to the dates."
         )
     # Sorting here would hide returns that were made from unsorted prices, and are wrong.
     advice = (

@@ -49,7 +49,8 @@ def tidy(frame: pd.DataFrame, what: str, *, numbered_rows: bool) -> pd.DataFrame
     if not isinstance(frame.index, pd.MultiIndex) and frame.index.hasnans:
         frame = frame[~(frame.index.isna() & frame.apply(_is_blank).all(axis=1).to_numpy())]
     if frame.empty:
-        raise ValueError(f"The {what} are empty: there are no numbers to fit.")
+        advice = " If they came from read_csv, check `sep` and `index_col`." if len(frame) else ""
+        raise ValueError(f"The {what} are empty: there are no numbers to fit.{advice}")
     frame = frame.set_axis(time_labels(frame.index, what, parse_text=bool(label_columns)))
     values = np.column_stack([_numbers(frame, column, what) for column in frame])
     return pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
@@ -161,7 +162,7 @@ def _advice_on_text(text: str) -> str:
         return 'Remove the percent signs, as with column.str.rstrip("% ").astype(float).'
     if re.search(r"\d,\d", text):
         return 'Pass decimal="," to read_csv, or thousands="," if the commas mark thousands.'
-    if re.search(r"\d", text):
+    if re.search(r"\d", text) and not re.search(r"[A-Za-z]{2}", text):
         return "Remove any symbols round the numbers, and write a minus sign as a plain hyphen."
     return (
         f"If it marks a missing value, pass na_values=[{text!r}] to read_csv. If it is a heading "

@@ -103,6 +103,7 @@ def test_random_parameters_out_of_range_have_no_density_and_no_draws(phi, sigma)
         ({"phi": 1}, "phi is fixed at 1"),
         ({"phi": -1.5}, "GaussianRandomWalk"),
         ({"phi": [0.5, 1.0], "shape": (2, 5)}, "phi is fixed"),
+        ({"phi": pm.math.constant([0.5, 1.0])[1]}, "phi is fixed at 1"),
         ({"sigma": 0}, "sigma is fixed at 0"),
         ({"mu": np.nan}, "finite mu"),
         ({"mu": np.zeros(5)}, "mu .* cannot vary over time"),

@@ -193,6 +193,8 @@ REFUSED = {
     "decimal comma": (changed("1,23"), "'1,23' in column 'ret' at 2024-01-09.*decimal="),
     "percent sign": (changed("0.5%"), "'0.5%'.*percent signs"),
     "a mark for missing": (changed("."), r"na_values=\['.'\]"),
+    "a spreadsheet's error": (changed("#DIV/0!"), "na_values"),
+    "semicolons and index_col": (csv(TABLE.to_csv(sep=";"), index_col=0), "check `sep`"),
     "a currency": (changed("$1.50"), "Remove any symbols"),
     "semicolons": (csv(TABLE.to_csv(sep=";", decimal=",", index=False)), "sep=';'"),
     "tabs": (csv(TABLE.to_csv(sep="\t", index=False)), r"sep='\\t'"),
