@@ -39,3 +39,8 @@ def inlined(node: Apply) -> list:
     if hasattr(inner, "bind"):  # PyTensor 3 freezes inner graphs
         return inner.bind(given)
     return graph_replace(inner.outputs, given, strict=False)
+
+
+def inner_graph(op: Any) -> Any:
+    """The graph inside an `OpFromGraph`, in a form that can be copied. PyTensor 3 freezes it."""
+    return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph

@@ -18,6 +18,8 @@ from pytensor.tensor.math import Sum
 from pytensor.tensor.random.op import RNGConsumerOp
 from pytensor.tensor.special import LogSoftmax, Softmax
 
+from pymc_pgas.compat import inner_graph
+
 
 class OuterProductError(ValueError):
     """Two long vectors were about to be broadcast into a matrix."""
@@ -76,7 +78,8 @@ def _expansion(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     core = op.core_op if isinstance(op, Blockwise) else op
     if isinstance(core, OpFromGraph) and not isinstance(core, RNGConsumerOp):
         bind = clone_replace if core is op else vectorize_graph
-        inner = bind(list(core.inner_outputs), dict(zip(core.inner_inputs, inputs, strict=True)))
+        graph = inner_graph(core)
+        inner = bind(list(graph.outputs), dict(zip(graph.inputs, inputs, strict=True)))
         return expand(inner, keep=inputs)
     if isinstance(op, Softmax | LogSoftmax):
         logs = inputs[0] - _log_sum_exp(inputs[0], op.axis)
