@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.shape_utils import change_dist_size, convert_dims
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import vectorize_graph
 from pytensor.tensor import TensorVariable
@@ -114,11 +114,13 @@ def _from_distribution(name: str, prior: TensorVariable, dims: str | None) -> Te
         raise ValueError(
             f"The prior of {name!r} has shape {prior.type.shape}, but {name} has shape {shape}."
         )
+    if source.ndim != prior.ndim:
+        raise ValueError(f"Give the `.dist()` in the prior of {name!r} the shape {shape}.")
     # Resizing also makes the copy, so the user's object can serve any number of models.
     copy = change_dist_size(source, shape[: len(shape) - source.owner.op.ndim_supp])
     if source is prior:
-        return model.register_rv(copy, name, dims=dims)
-    raw = model.register_rv(copy, f"{name}_raw", dims=dims)
+        return model.register_rv(copy, name, dims=convert_dims(dims))
+    raw = model.register_rv(copy, f"{name}_raw", dims=convert_dims(dims))
     return pm.Deterministic(name, vectorize_graph(prior, {source: raw}), dims=dims)
 
 

@@ -63,6 +63,7 @@ def test_correlated_errors_have_the_covariance_that_beta_and_corr_report(priors)
 
 def test_a_formula_of_a_distribution_serves_every_asset():
     model = pgas.msv_model(PANEL, priors={"beta": pm.InverseGamma.dist(2, 1) ** 0.5})
+    assert list(model.coords) == ["time", "asset"]
     point = {"beta_raw_log__": np.log(BETA**2)}
     np.testing.assert_allclose(deterministic(model, "beta", **point), BETA)
     np.testing.assert_allclose(
@@ -77,6 +78,7 @@ def test_a_formula_of_a_distribution_serves_every_asset():
         (PANEL, {"correlated": "yes"}, TypeError, "True or False"),
         (PANEL, {"priors": {"mu": 0}}, ValueError, "'mu', which is not a parameter"),
         (PANEL, {"priors": {"beta": [1, 2]}}, TypeError, "one for each asset"),
+        (PANEL, {"priors": {"beta": pm.HalfNormal.dist() * BETA}}, ValueError, r"shape \(3,\)"),
         (PANEL, {"priors": {"beta": 0}}, ValueError, "beta must be positive"),
         (PANEL, {"correlated": True, "priors": {"beta": 1}}, TypeError, "plain distribution"),
         (PANEL, {"correlated": True, "priors": {"eta": 0}}, ValueError, "positive number"),

@@ -48,6 +48,8 @@ def test_t_errors_leverage_and_regressors_together():
     # PyMC 5 computes the Beta's normalising constant in single precision.
     expected = pytest.approx(stats.beta(4, 4).logpdf(0.25), abs=1e-6)
     assert logp_of(model, "rho_raw", **point) == expected
+    assert list(model.coords) == ["time", "regressor"]
+    assert "regressor (2)" in pm.model_to_mermaid(model)
     assert model.coords["regressor"] == ("constant", "signal")
     assert model.named_vars_to_dims["regressors"] == ("time", "regressor")
 
