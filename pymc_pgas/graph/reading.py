@@ -71,12 +71,13 @@ class Reading:
         return np.concatenate(arrays, axis=None, dtype=float)
 
     def unflatten(self, values: np.ndarray, names: Iterable[str]) -> Point:
-        return {
-            self.variables[name].name: values[self.spans[name]]
-            .reshape(self.shapes[name])
-            .astype(self.variables[name].dtype, copy=False)
-            for name in names
-        }
+        """Some of the point's entries, as views of the vector where their dtype allows."""
+        point = {}
+        for name in names:
+            value, array = self.variables[name], values[self.spans[name]].reshape(self.shapes[name])
+            dtype = value.type.dtype
+            point[value.name] = array if dtype == "float64" else array.astype(dtype)
+        return point
 
     def entries(self, names: Iterable[str]) -> np.ndarray:
         """The positions of these variables in the flat point."""

@@ -1,6 +1,6 @@
 """Conjugate draws of one parameter, with conjugacy found from the density itself.
 
-On the sampler's scale u, a conjugate conditional has the log density  b u + c f(u)  plus a constant:
+On the sampler's scale u, a conjugate conditional has the log density  b u + c f(u) + constant:
 
 - f(u) = u² is normal: μ with a normal prior, or a regression coefficient;
 - f(u) = exp(k u) makes exp(k u) gamma: an inverse-gamma σ² or β² (k = -1), or a gamma precision.

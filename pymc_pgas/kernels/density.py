@@ -19,7 +19,7 @@ BLOCK = 16
 
 
 class Density(NamedTuple):
-    """log p(θ) + log p(x | θ) + Σ ℓ_t(x_{t-1}, x_t; θ), or only the first term if it has no path."""
+    """log p(θ) + log p(x | θ) + Σ ℓ_t(x_{t-1}, x_t; θ), or the first term if it has no path."""
 
     prepare_code: int  # fills the table from θ
     likelihood_code: int  # evaluates ℓ_t, given the table

@@ -66,11 +66,14 @@ def formula(function: Callable[..., Any]) -> Any:
 
 
 def load_kernels() -> None:
-    """Load or compile every kernel now, so that worker processes do not each do it."""
+    """Load or compile every kernel now, so that worker processes do not each do it.
+
+    Each also gets `unchecked`, its compiled form, which saves the 10 µs that numba takes to look
+    at the types of its arguments.
+    """
     for function in _KERNELS:
-        if not function.signatures:
-            function.compile(_argument_types(function.py_func))
-            function.disable_compile()
+        if not hasattr(function, "unchecked"):
+            function.unchecked = function.compile(_argument_types(function.py_func))
 
 
 def _argument_types(owner: Any) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ def _evaluate(target: Target, steps: np.ndarray) -> np.ndarray:
 
 
 def probe_scales(target: Target, size: int) -> np.ndarray:
-    """Roughly the standard deviation along each axis: the longest step that bends the density little."""
+    """Rough standard deviations: along each axis, the longest step with little curvature."""
     ladder, scales = 4.0 ** np.arange(-13, 7), []
     for axis in np.eye(size):
         logs = _evaluate(target, np.outer([0, *ladder, *-ladder], axis))

@@ -14,12 +14,14 @@ from numba.extending import intrinsic
 
 from pymc_pgas.kernels import vector
 from pymc_pgas.kernels.jit import formula
-from pymc_pgas.kernels.lanes import LANES, put
+from pymc_pgas.kernels.lanes import LANES, allocate, put
 from pymc_pgas.kernels.vector import INTEGER, INTEGERS, WIDTH, Vector
 
 
 def new_stream(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(1, 2**64, size=(4, WIDTH), dtype=np.uint64)
+    stream = allocate(4).view(np.uint64)
+    stream[:] = rng.integers(1, 2**64, size=stream.shape, dtype=np.uint64)
+    return stream
 
 
 def _rotate(x: Vector, count: int) -> Vector:

@@ -10,7 +10,7 @@ from pymc_pgas.kernels.vector import WIDTH
 
 @formula
 def exponentiate(log_weights: np.ndarray, out: np.ndarray) -> tuple[float, float, float]:
-    """out = exp(log_weights - top). Returns top, their largest, and out's sum and sum of squares."""
+    """out = exp(log_weights - top). Returns top, the largest, and out's sum and sum of squares."""
     tops = repeat(-1e308)
     for group in range(len(out)):
         tops = at_least(get(log_weights, group), tops)

@@ -96,7 +96,7 @@ class WhitenedUpdate:
 
     def _move(self, values: np.ndarray, stream: np.ndarray, scale: float) -> float:
         fitted, proposal = self.fitted, self.proposal.proposal
-        return whitened_move(
+        return whitened_move.unchecked(
             fitted.density, fitted.guide, proposal, values, stream, fitted.works, scale
         )
 
@@ -123,7 +123,7 @@ class ConditionalUpdate:
 
     def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         self._theta[:, : len(thetas)] = thetas.T
-        conditional_density(self.density, values, self._out)
+        conditional_density.unchecked(self.density, values, self._out)
         return self._out[0, : len(thetas)].copy()
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
@@ -154,7 +154,7 @@ class ConditionalUpdate:
             )
             return acceptance
         adaptive = self.proposal
-        acceptance = conditional_move(
+        acceptance = conditional_move.unchecked(
             self.density, adaptive.proposal, values, stream, adaptive.scale
         )
         if tune:
@@ -179,4 +179,4 @@ class LevelUpdate(ConditionalUpdate):
 
     def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
         self._iteration += 1
-        return super().step(values, stream, tune) if self._iteration % 4 == 0 else 1.0
+        return super().step(values, stream, tune) if self._iteration % 8 == 0 else 1.0

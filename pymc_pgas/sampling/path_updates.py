@@ -56,7 +56,7 @@ class PathUpdate:
         self.sweeps += 1
         guided = self.guided and fitted.works and self._iteration % self.bootstrap_every != 0
         settings = self.settings[guided]
-        counts = sweep(
+        counts = sweep.unchecked(
             fitted.density, fitted.guide, self.particles, settings, values, stream, self.updates
         )
         if tune and self.guided:
