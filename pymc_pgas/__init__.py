@@ -1,7 +1,9 @@
 """Fast, exact stochastic volatility models in PyMC, by joint particle Gibbs."""
 
 from pymc_pgas import datasets
+from pymc_pgas.analysis.backtesting import backtest
 from pymc_pgas.analysis.checks import residuals
+from pymc_pgas.analysis.filtering import particle_filter
 from pymc_pgas.analysis.forecasting import forecast
 from pymc_pgas.analysis.many import fit_many
 from pymc_pgas.analysis.mixing import inefficiency
@@ -31,6 +33,7 @@ __all__ = [
     "PhiSigma",
     "Returns",
     "UnsupportedModelError",
+    "backtest",
     "compare_scores",
     "coverage_tests",
     "datasets",
@@ -39,6 +42,7 @@ __all__ = [
     "forecast",
     "inefficiency",
     "msv_model",
+    "particle_filter",
     "path_summary",
     "plot_backtest",
     "plot_chains",

@@ -9,6 +9,8 @@ from scipy import special
 
 from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs
 from pymc_pgas.analysis.forecasting import BLOCK
+from pymc_pgas.analysis.points import parameter_values
+from pymc_pgas.analysis.predictive import DEFAULT_PARTICLES, Predictor, integral_transform
 from pymc_pgas.analysis.results import RandomSeed, check_model, posterior
 from pymc_pgas.analysis.smoothing import DEFAULT_DRAWS, daily_moments, declared
 from pymc_pgas.graph.errors import UnsupportedModelError
@@ -56,6 +58,10 @@ def residuals(
     model, rng = check_model(model), np.random.default_rng(random_seed)
     if kind not in ("standardised", "pit"):
         raise ValueError(f'`kind` must be "standardised" or "pit", but it is {kind!r}.')
+    if kind == "pit":
+        return _predictive_transform(
+            Predictor(model, parameter_values(idata, model), DEFAULT_PARTICLES, rng)
+        )
     fit = posterior(idata)
     day = Day(model, set(map(str, fit)), rng)
     found = {}
@@ -66,6 +72,18 @@ def residuals(
             count += len(mean)
         found[observed.name] = declared(model, observed, total / count)
     return xr.Dataset(found)
+
+
+def _predictive_transform(predictor: Predictor) -> xr.Dataset:
+    day = predictor.single_day()
+    found = {observed.name: np.full(observed.values.shape, np.nan) for observed in day.observed}
+    length = len(day.choose(None).values)
+    for step in predictor.steps():
+        if 0 <= (today := step.time - predictor.lag) < length:
+            draws = predictor.draws(step)
+            for name, values, *_ in day.observed:
+                found[name][today] = integral_transform(draws[name], values[today], predictor.rng)
+    return xr.Dataset({o.name: declared(day.model, o, found[o.name]) for o in day.observed})
 
 
 def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags: int) -> np.ndarray:

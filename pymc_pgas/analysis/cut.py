@@ -107,7 +107,7 @@ class Cutter:
             shape = np.array(shape_of(node.inputs[0]), dtype="int64")
             return pt.constant(shape[node.op.i] if isinstance(node.op, Shape_i) else shape)
         if self._is_parameter(tensor):
-            placeholder = pt.tensor(tensor.name, dtype=tensor.dtype, shape=shape_of(tensor))
+            placeholder = pt.tensor(name=tensor.name, dtype=tensor.dtype, shape=shape_of(tensor))
             return self.parameters.setdefault(tensor.name, placeholder)
         if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
             raise NotDailyError(f"it uses the random variable {tensor}, which has no time axis")

@@ -101,7 +101,7 @@ class Day:
             for value in (path.intercept, path.phi, path.sigma)
         ]
         if missing := [name for name in cut.parameters if name not in available]:
-            raise KeyError(_no_value(model, missing))
+            raise KeyError(no_value(model, missing))
         self.series, self.offsets = cut.series, sorted(cut.states)
 
     def _daily(self, observed: Observation) -> Daily:
@@ -151,6 +151,16 @@ class Day:
     def leads(self) -> list[tuple[str, int]]:
         """The states that come after the day's own, as leverage's x[t + 1] does."""
         return [(name, k) for name, k in self.offsets if k > 0 and (name, k - 1) in self.offsets]
+
+    def reads_ahead(self, observed: Daily) -> bool:
+        """Whether an observed variable's own distribution involves one of those states."""
+        [random] = [random for random in self._cut.randoms if random.placeholder is observed.graph]
+        inner = {r.placeholder: r.parameters for r in self._cut.randoms if not r.source.name}
+        found, waiting = set(), list(random.parameters)
+        while waiting:  # through a mixture's components too
+            found |= (new := set(ancestors([waiting.pop()])))
+            waiting += [value for part in new for value in inner.get(part, [])]
+        return any(self._cut.states[key] in found for key in self.leads())
 
     def series_on(self, days: np.ndarray) -> list[np.ndarray]:
         """The series' values on some of the model's own days."""
@@ -303,7 +313,7 @@ def _vectorised(graphs: list[TensorVariable], batched: dict) -> list[TensorVaria
     return [batched[g] if g in batched else vectorize_graph(g, batched) for g in graphs]
 
 
-def _no_value(model: pm.Model, missing: list[str]) -> str:
+def no_value(model: pm.Model, missing: list[str]) -> str:
     free = {model[name] for name in missing}
     views = [d.name for d in model.deterministics if free & set(ancestors([d], model.basic_RVs))]
     return (

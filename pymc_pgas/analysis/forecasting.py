@@ -83,8 +83,7 @@ def forecast(
     future = FutureData(day, data or {}, horizon)
     parameters = {name: pooled(draws[name]) for name in day.parameter_names}
     last = {
-        name: last_states(idata, name).reshape(-1, 1, *shape[:-1])
-        for name, shape in day.shapes.items()
+        name: last_states(idata, name, shape[:-1])[:, None] for name, shape in day.shapes.items()
     }
 
     count = draws.sizes["chain"] * draws.sizes["draw"]
@@ -97,6 +96,8 @@ def forecast(
 
 
 def check_fit(day: Day, draws: xr.Dataset) -> None:
+    if "series" in draws.dims and "series" not in day.model.coords:
+        raise ValueError("This is the result of many fits. Choose one with .sel(series=name).")
     for name, shape in day.shapes.items():
         if name in draws and draws[name].shape[2:] != shape:
             raise ValueError(

@@ -11,6 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.day import model_paths
+from pymc_pgas.analysis.observations import shape_of
 from pymc_pgas.analysis.results import (
     SAMPLE_DIMS,
     RandomSeed,
@@ -164,7 +165,7 @@ def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
     kept = draws[[name for name in draws if name not in daily]].drop_attrs()
     for path in paths:
         dims = (*SAMPLE_DIMS, *dimensions(model, path.name)[:-1])
-        last = last_states(idata, path.name)
+        last = last_states(idata, path.name, shape_of(path.rv)[:-1])
         last = last.reshape(draws.sizes["chain"], draws.sizes["draw"], *last.shape[1:])
         kept[f"{path.name}_last"] = labelled(model, last, dims)
         if path.name in draws:

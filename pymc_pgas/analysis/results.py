@@ -1,6 +1,7 @@
 """Reads what `pm.sample` returned, and the labels of a model's variables."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import math
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ def posterior(idata: Any) -> xr.Dataset:
             "Expected the result of pm.sample, whose posterior has the dimensions chain and draw, "
             f"but got a {type(idata).__name__} without one."
         )
+    if "error" in draws.coords and draws["error"].ndim == 0 and draws["error"].item():
+        raise ValueError(f"This series has no fit. {draws['error'].item()}")
     sampled = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
     return draws[sampled].transpose(*SAMPLE_DIMS, ...)
 
@@ -45,43 +48,29 @@ def evenly_spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count, min(count, most), endpoint=False).astype(int)
 
 
-def last_states(idata: Any, name: str) -> np.ndarray:
+def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
     """Each draw's last state of a path, which the sampler records even if the path is not kept."""
     draws = posterior(idata)
     if name in draws:
         return pooled(draws[name][..., -1])
-    statistics = draws if isinstance(idata, xr.Dataset) else result_group(idata, "sample_stats")
-    if statistics is None or f"{name}_last" not in statistics:
+    if f"{name}_last" in draws:
+        return pooled(draws[f"{name}_last"])
+    statistics = result_group(idata, "sample_stats") or xr.Dataset()
+    keys = [f"{name}_last_{row}" for row in range(math.prod(batch))] if batch else [f"{name}_last"]
+    if not all(key in statistics for key in keys):
         raise KeyError(
-            f"The result holds neither the path {name!r} nor the sampler statistic "
-            f"'{name}_last'. Is it a fit of this model? If so, keep {name!r} in var_names."
+            f"The result holds neither the path {name!r} nor the sampler statistic {keys[0]!r}. "
+            f"Is it a fit of this model? If so, keep {name!r} in var_names."
         )
-    last = pooled(statistics[f"{name}_last"].transpose(*SAMPLE_DIMS, ...))
-    return np.stack(list(last)) if last.dtype == object else last
+    # Each step that moves the path reports it, and the draw is what the last one left.
+    rows = [pooled(statistics[key].sel({d: draws[d] for d in SAMPLE_DIMS})) for key in keys]
+    return np.stack([row.reshape(len(row), -1)[:, -1] for row in rows], -1).reshape(-1, *batch)
 
 
-def parameter_values(parameters: Any, model: pm.Model) -> dict[str, np.ndarray]:
-    """One value for each parameter: a dict's own, or the posterior means of a fit."""
-    if isinstance(parameters, xr.Dataset):
-        is_fit = "draw" in parameters.dims
-    else:
-        is_fit = result_group(parameters, "posterior") is not None
-    if is_fit:
-        means = posterior(parameters).mean(SAMPLE_DIMS)
-        return {str(name): means[name].to_numpy() for name in means if name in model.named_vars}
-    if not isinstance(parameters, Mapping | pd.Series):
-        raise TypeError(
-            "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
-            f"of pm.sample, but it is a {type(parameters).__name__}."
-        )
-    values = {str(name): np.asarray(value, dtype=float) for name, value in parameters.items()}
-    for name, value in values.items():
-        if name not in model.named_vars:
-            known = [variable.name for variable in model.free_RVs + model.deterministics]
-            raise KeyError(f"The model has no variable {name!r}. It has {known}.")
-        if not np.isfinite(value).all():
-            raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
-    return values
+def is_fit(candidate: Any) -> bool:
+    if isinstance(candidate, xr.Dataset):
+        return "draw" in candidate.dims
+    return result_group(candidate, "posterior") is not None
 
 
 def dimensions(model: pm.Model, name: str) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import xarray as xr
 from pymc_pgas.analysis.bands import band
 from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs, model_paths
 from pymc_pgas.analysis.forecasting import BLOCK, check_fit
+from pymc_pgas.analysis.points import Points
 from pymc_pgas.analysis.results import (
     RandomSeed,
     check_count,
@@ -22,6 +23,8 @@ from pymc_pgas.analysis.results import (
     posterior,
 )
 from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.graph.inference import Smoother
+from pymc_pgas.graph.plan import plan_for
 
 DEFAULT_DRAWS = 1000
 
@@ -151,12 +154,40 @@ def _path_draws(
     """Blocks of draws: their positions among the pooled draws, and the paths."""
     rows = evenly_spaced(fit.sizes["chain"] * fit.sizes["draw"], most)
     if missing := [name for name in names if name not in fit]:
-        raise KeyError(
-            f"The result has no path {missing[0]!r}. Name the path with `var_name`; or, if it was "
-            "left out of the result, pass the model."
-        )
+        if model is None or not set(missing) <= {path.name for path in model_paths(model)}:
+            raise KeyError(
+                f"The result has no path {missing[0]!r}. Name the path with `var_name`; or, if it "
+                "was left out of the result, pass the model."
+            )
+        yield from _drawn_again(fit, model, names, rows, width, rng)
+        return
     step = max(1, BLOCK // (width * max(fit[name].shape[-1] for name in names)))
     for start in range(0, len(rows), step):
         chains, draws = np.divmod(rows[start : start + step], fit.sizes["draw"])
         chosen = fit[names].isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", draws))
         yield rows[start : start + step], {name: chosen[name].to_numpy() for name in names}
+
+
+def _drawn_again(
+    fit: xr.Dataset,
+    model: pm.Model,
+    names: list[str],
+    rows: np.ndarray,
+    width: int,
+    rng: np.random.Generator,
+) -> Iterator[tuple[np.ndarray, Arrays]]:
+    plan = plan_for(model)
+    for name in set(names) & set(plan.refusals):
+        raise plan.refusals[name]
+    points, smoother = Points(model, plan, set(map(str, fit))), Smoother(plan, rng)
+    parameters = {v.name: pooled(fit[v.name]) for v in points.given + points.views}
+    step = max(1, BLOCK // (width * plan.spaces[0].series.length))
+    for start in range(0, len(rows), step):
+        block = rows[start : start + step]
+        paths = {name: np.empty((len(block), *plan.reading.shapes[name])) for name in names}
+        for index, row in enumerate(block):
+            values = points.flat({name: draws[row] for name, draws in parameters.items()})
+            smoother.draw(values)
+            for name, path in paths.items():
+                path[index] = values[plan.reading.spans[name]].reshape(path.shape[1:])
+        yield block, paths

@@ -11,11 +11,11 @@ from pymc_pgas.analysis.checks import squared_autocorrelation
 from pymc_pgas.analysis.day import Day
 from pymc_pgas.analysis.mixing import autocorrelation
 from pymc_pgas.analysis.plots import canvas
+from pymc_pgas.analysis.points import parameter_values
 from pymc_pgas.analysis.results import (
     RandomSeed,
     check_count,
     check_model,
-    parameter_values,
     posterior,
 )
 from pymc_pgas.analysis.smoothing import declared, path_summary

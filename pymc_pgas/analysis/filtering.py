@@ -1,0 +1,173 @@
+"""The filtered path and the one-step predictive likelihood."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_pgas.analysis.points import parameter_values
+from pymc_pgas.analysis.predictive import DEFAULT_PARTICLES, Cloud, Predictor, Step
+from pymc_pgas.analysis.results import (
+    RandomSeed,
+    check_count,
+    check_model,
+    coordinates,
+    dimensions,
+)
+
+_STATE = ("particle_states", "particle_log_weights")
+
+
+class Filtered(NamedTuple):
+    """What the filter knows at the end of a day."""
+
+    time: int
+    mean: np.ndarray  # of each path's state
+    sd: np.ndarray
+    effective_particles: float
+    log_likelihood: float  # of all the days so far
+
+
+def particle_filter(
+    model: pm.Model,
+    parameters: Any,
+    *,
+    particles: int | None = None,
+    start: xr.Dataset | None = None,
+    random_seed: RandomSeed = None,
+) -> xr.Dataset:
+    """Filter a model's path at given parameters, and score each day from the days before it.
+
+    Parameters
+    ----------
+    model : pm.Model
+        Each observation may depend on one path.
+    parameters : dict, InferenceData or DataTree
+        Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
+        whose posterior means are used.
+    particles : int, optional
+        The default is 20,000, or as many as `start` has.
+    start : xarray.Dataset, optional
+        An earlier result to go on from. The model then holds the new days after the old ones, of
+        which it may drop all but the last two. Only the new days are filtered.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        For each day, those of `start` included: each path's mean given the data so far, under its
+        own name, and its standard deviation (``x`` and ``x_sd``); ``log_likelihood``, the log
+        density of that day's data given the earlier days, which sums to the log-likelihood; and
+        ``effective_particles``, where a value near 1 marks a day that needed more particles.
+        ``particle_states`` and ``particle_log_weights`` are there for `start`.
+
+    Examples
+    --------
+    >>> import pymc_pgas as pgas
+    >>> returns, parameters = pgas.datasets.sp500()[-250:], dict(mu=0.1, phi=0.98, sigma=0.2)
+    >>> old = pgas.particle_filter(pgas.sv_model(returns[:-5]), parameters)
+    >>> new = pgas.particle_filter(pgas.sv_model(returns), parameters, start=old)
+    >>> old.sizes["time"], new.sizes["time"]
+    (245, 250)
+    """
+    model, rng = check_model(model), np.random.default_rng(random_seed)
+    if start is not None and not (isinstance(start, xr.Dataset) and _STATE[0] in start):
+        raise TypeError("`start` must be the whole of an earlier result of particle_filter.")
+    usual = DEFAULT_PARTICLES if start is None else start.sizes["particle"]
+    count = check_count("particles", usual if particles is None else particles, least=2)
+    if start is not None and count != usual:
+        raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")
+    predictor = Predictor(model, parameter_values(parameters, model), count, rng)
+    time = predictor.time_dim
+    labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
+    # A day whose term waits for the next state is filtered again when that state arrives.
+    unfinished = int(bool(predictor.late))
+    done, cloud = (-1, None) if start is None else _resume(predictor, start, labels)
+    first = 0 if cloud is None else done + 1 - unfinished
+
+    clouds = [cloud]
+    days = list(filtered_days(_keeping(predictor.steps(first, cloud), clouds)))
+    if start is not None and done == predictor.length - 1:
+        return start.copy()
+    totals = [day.log_likelihood for day in days if day.time >= done]
+    days = [day for day in days if day.time > done]
+    result = _label(predictor, days, np.diff(totals), labels)
+    if start is not None:
+        result = xr.concat([start[list(result)], result], time, data_vars="all", join="exact")
+    for name, values in zip(_STATE, clouds[-1 - unfinished], strict=True):  # type: ignore[arg-type]
+        result[name] = ("path", "particle"), values
+    result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
+    return result
+
+
+def filtered_days(steps: Iterable[Step]) -> Iterator[Filtered]:
+    """Each day's summary, beginning with the day before the first step."""
+    step = None
+    for step in steps:
+        yield _summarise(step.time - 1, step.before)
+    if step is not None:
+        yield _summarise(step.time, step.after)
+
+
+def _summarise(time: int, cloud: Cloud) -> Filtered:
+    weights, log_likelihood = cloud.normalised()
+    mean = np.einsum("ij,ij->i", weights, cloud.states)
+    centred = cloud.states - mean[:, None]
+    sd = np.sqrt(np.einsum("ij,ij,ij->i", weights, centred, centred))
+    return Filtered(
+        time, mean, sd, 1 / np.einsum("ij,ij->i", weights, weights).max(), log_likelihood
+    )
+
+
+def _keeping(steps: Iterable[Step], clouds: list) -> Iterator[Step]:
+    """Pass the steps on, and keep the clouds that the last two left."""
+    for step in steps:
+        clouds[:] = clouds[-1], step.after
+        yield step
+
+
+def _fingerprint(predictor: Predictor, time: int) -> int:
+    """A checksum of the last observations up to a time."""
+    if predictor.day is None or not predictor.day.observed:
+        return 0
+    back = predictor.length - time
+    rows = [observed.values[-back] for observed in predictor.day.observed]
+    return zlib.crc32(np.nan_to_num(np.concatenate(rows, axis=None)).astype("<f8").tobytes())
+
+
+def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[int, Cloud]:
+    """Where the earlier result's last day lies in this model, and its particles."""
+    last = start[predictor.time_dim].to_index()[-1]
+    found = np.flatnonzero(labels == last)
+    advice = "The model must hold the new days after the old ones, or after the last two of them."
+    if not len(found) or found[0] < 1:
+        raise ValueError(
+            f"`start` ends at {last}, and the model lacks that day or the one before. {advice}"
+        )
+    if start.attrs.get("last_day") != _fingerprint(predictor, found[0]):
+        raise ValueError(
+            f"The model's data at {last} are not those that `start` ended with. {advice}"
+        )
+    if start.sizes["path"] != len(predictor.spaces):
+        raise ValueError(f"`start` has {start.sizes['path']} paths, and the model does not.")
+    return int(found[0]), Cloud(*(start[name].to_numpy() for name in _STATE))
+
+
+def _label(
+    predictor: Predictor, days: list[Filtered], terms: np.ndarray, labels: pd.Index
+) -> xr.Dataset:
+    model, time = predictor.model, predictor.time_dim
+    result = xr.Dataset(coords={time: labels[days[0].time :]})
+    for suffix, rows in (("", [day.mean for day in days]), ("_sd", [day.sd for day in days])):
+        for name, values in predictor.by_path(np.transpose(rows)).items():
+            others = dimensions(model, name)[:-1]
+            dims = (*others, time)
+            result.coords.update(coordinates(model, others))
+            result[name + suffix] = dims, np.moveaxis(values, 0, -1)
+    result["log_likelihood"] = time, terms
+    result["effective_particles"] = time, [day.effective_particles for day in days]
+    return result

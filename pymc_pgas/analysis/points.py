@@ -1,0 +1,165 @@
+"""Turns parameters, under the posterior's names, into the point that the particle filter reads."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor import function
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from scipy import optimize
+
+from pymc_pgas.analysis.day import Arrays, no_value
+from pymc_pgas.analysis.observations import NUMPY_MODE, shape_of
+from pymc_pgas.analysis.results import is_fit, pooled, posterior
+from pymc_pgas.graph.paths import is_time_series
+from pymc_pgas.graph.plan import Plan
+
+
+class Points:
+    """Makes points from values of the variables in `names`.
+
+    A free variable that is not among them is solved for from the deterministics that are, as
+    PhiSigma's pair is from phi and sigma.
+    """
+
+    def __init__(self, model: pm.Model, plan: Plan, names: Collection[str]) -> None:
+        self.model, self.reading = model, plan.reading
+        latent = {model[name] for name in (*plan.paths, *plan.missing)}
+        self.free = [rv for rv in model.free_RVs if rv not in latent]
+        self.given = [rv for rv in self.free if rv.name in names]
+        views = [d for d in model.deterministics if _parents(model, [d]) <= set(self.free)]
+        absent = set(self.free) - set(self.given)
+        self.views = [d for d in views if d.name in names and _parents(model, [d]) & absent]
+        self.unknown = [rv for rv in self.free if rv in _parents(model, self.views) & absent]
+
+        used = [value for rv in (*latent, *model.observed_RVs) for value in rv.owner.inputs]
+        used += model.potentials
+        #: The parameters that the paths or the observations depend on.
+        self.needed = [rv for rv in self.free if rv in _parents(model, used)]
+        self._unsettled = _parents(model, used, self.views) & absent
+        self._refuse(self._unsettled - set(self.unknown))
+
+        self._point = dict(self.reading.example)
+        self._values = [model.rvs_to_values[rv] for rv in self.free]
+        self._views = self._of_point(self.views)
+        self._natural = self._of_point(self.free)
+        self._transformed = {rv: self._forward(rv) for rv in self.given}
+
+    def flat(self, parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The flat point. Its paths hold no particular values."""
+        with np.errstate(all="ignore"):
+            for rv in self.given:
+                value = self._shaped(rv, parameters[rv.name])
+                transformed = self._transformed[rv](value, *self._arguments())
+                if not np.isfinite(transformed).all():
+                    raise ValueError(f"{rv.name} = {value} lies outside the range of its prior.")
+                self._point[self.model.rvs_to_values[rv].name] = transformed
+            if self.unknown:
+                self._solve(parameters)
+        return self.reading.flatten(self._point)
+
+    def natural(self) -> Arrays:
+        """The free parameters of the last point, on their own scales."""
+        values = self._natural(*self._arguments())
+        return {rv.name: np.asarray(value) for rv, value in zip(self.free, values, strict=True)}
+
+    def _arguments(self) -> list[np.ndarray]:
+        return [self._point[value.name] for value in self._values]
+
+    def _of_point(self, outputs: list[TensorVariable]) -> Any:
+        return _function(self._values, self.model.replace_rvs_by_values(outputs))
+
+    def _forward(self, rv: TensorVariable) -> Any:
+        value, transform = rv.type(), self.model.rvs_to_transforms[rv]
+        output = value if transform is None else transform.forward(value, *rv.owner.inputs)
+        return _function([value, *self._values], self.model.replace_rvs_by_values([output])[0])
+
+    def _shaped(self, variable: TensorVariable, value: np.ndarray) -> np.ndarray:
+        shape = shape_of(variable)
+        if value.shape != shape and value.size != 1:
+            raise ValueError(
+                f"{variable.name!r} has the shape {shape} in the model, but its value has the "
+                f"shape {value.shape}."
+            )
+        value = value if value.shape == shape else np.full(shape, value.item())
+        return value.astype(variable.dtype)
+
+    def _solve(self, parameters: Mapping[str, np.ndarray]) -> None:
+        names = [self.model.rvs_to_values[rv].name for rv in self.unknown]
+        wanted = [self._shaped(view, parameters[view.name]) for view in self.views]
+        target = np.concatenate(wanted, axis=None)
+        unit = np.concatenate([np.full(w.size, np.abs(w).max() or 1.0) for w in wanted])
+        ends = np.cumsum([self._point[name].size for name in names])
+
+        def misfit(trial: np.ndarray) -> np.ndarray:
+            for name, part in zip(names, np.split(trial, ends[:-1]), strict=True):
+                self._point[name] = part.reshape(self._point[name].shape)
+            return (np.concatenate(self._views(*self._arguments()), axis=None) - target) / unit
+
+        start = np.concatenate([self._point[name] for name in names], axis=None)
+        method = "lm" if len(target) >= len(start) else "trf"
+        found = optimize.least_squares(misfit, start, method=method, xtol=1e-14, gtol=1e-14)
+        if self._unsettled & set(self.unknown) and np.linalg.matrix_rank(found.jac) < len(start):
+            self._refuse(self._unsettled)
+        if not np.abs(misfit(found.x)).max() < 1e-7:
+            given = ", ".join(f"{v.name} = {w}" for v, w in zip(self.views, wanted, strict=True))
+            raise ValueError(f"The values {given} lie outside the range of their prior.")
+
+    def _refuse(self, missing: Collection[TensorVariable]) -> None:
+        if missing:
+            raise KeyError(no_value(self.model, [rv.name for rv in self.free if rv in missing]))
+
+
+def fitted_parameters(fit: xr.Dataset, model: pm.Model) -> list[str]:
+    """The variables of a fit that mean in this model what they meant in the fitted one.
+
+    A free variable does not if the model scales it by its data, and the data have changed. Its
+    deterministics then take its place.
+    """
+    free = [rv for rv in model.free_RVs if rv.name in fit and not is_time_series(rv)]
+    free = [rv for rv in free if not rv.name.endswith("_unobserved")]
+    views = [d for d in model.deterministics if d.name in fit]
+    views = [d for d in views if not any(map(is_time_series, _parents(model, [d])))]
+    views = [d for d in views if _parents(model, [d]) <= set(model.free_RVs)]
+    names = [variable.name for variable in free + views]
+    for view in views:
+        parents = list(_parents(model, [view]))
+        stored = fit[view.name][0, 0].to_numpy()
+        if set(parents) <= set(free) and stored.shape == shape_of(view):
+            values = [fit[rv.name][0, 0].to_numpy() for rv in parents]
+            if not np.allclose(_function(parents, view)(*values), stored, rtol=1e-9, atol=0):
+                names = [name for name in names if model[name] not in parents]
+    return names
+
+
+def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
+    """One value for each parameter: a dict's own, or the posterior means of a fit."""
+    if is_fit(parameters):
+        fit = posterior(parameters)
+        return {name: pooled(fit[name]).mean(axis=0) for name in fitted_parameters(fit, model)}
+    if not isinstance(parameters, Mapping | pd.Series):
+        raise TypeError(
+            "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
+            f"of pm.sample, but it is a {type(parameters).__name__}."
+        )
+    values = {str(name): np.asarray(value, dtype=float) for name, value in parameters.items()}
+    known = [variable.name for variable in model.free_RVs + model.deterministics]
+    for name, value in values.items():
+        if name not in known:
+            raise KeyError(f"The model has no parameter {name!r}. Its variables are {known}.")
+        if not np.isfinite(value).all():
+            raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
+    return values
+
+
+def _parents(model: pm.Model, outputs: list, blockers: Collection = ()) -> set[TensorVariable]:
+    """The model's random variables that the outputs read directly."""
+    return set(ancestors(outputs, [*model.basic_RVs, *blockers])) & set(model.basic_RVs)
+
+
+def _function(inputs: list, outputs: Any) -> Any:
+    return function(inputs, outputs, mode=NUMPY_MODE, on_unused_input="ignore")

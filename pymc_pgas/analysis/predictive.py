@@ -1,0 +1,196 @@
+"""Walks the particle filter through a model's days, and says what was known on each."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+
+from pymc_pgas.analysis.day import Arrays, Day, Inputs, States
+from pymc_pgas.analysis.points import Points
+from pymc_pgas.analysis.results import dimensions
+from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.graph.inference import ForwardFilter
+from pymc_pgas.graph.plan import Plan, plan_for
+
+DEFAULT_PARTICLES = 20_000
+
+
+class Cloud(NamedTuple):
+    """Weighted particles, with a row for each path. A row's mean weight is its likelihood."""
+
+    states: np.ndarray
+    log_weights: np.ndarray
+
+    def normalised(self) -> tuple[np.ndarray, float]:
+        """The weights, and the log-likelihood of all the rows."""
+        top = self.log_weights.max(axis=1, keepdims=True)
+        weights = np.exp(self.log_weights - top)
+        total = weights.sum(axis=1, keepdims=True)
+        return weights / total, float((top + np.log(total / weights.shape[1])).sum())
+
+
+class Step(NamedTuple):
+    """The filter at one time, t."""
+
+    time: int
+    before: Cloud  # x[t-1] given the days up to t-1
+    predicted: Cloud  # x[t] given the same
+    after: Cloud  # x[t] given every term that needs no later state
+
+
+class Predictor:
+    """The filter for each of a model's paths, at one value of the parameters."""
+
+    def __init__(
+        self, model: pm.Model, parameters: Arrays, particles: int, rng: np.random.Generator
+    ) -> None:
+        self.model, self.plan, self.particles = model, filterable_plan(model), particles
+        self.spaces, self.length = self.plan.spaces, self.plan.spaces[0].series.length
+        points = Points(model, self.plan, parameters)
+        self.time_dim = dimensions(model, self.plan.paths[0])[-1]
+        for rv in points.needed:
+            if self.time_dim in dimensions(model, rv.name) or _is_long(self.plan, rv.name):
+                raise UnsupportedModelError(
+                    f"{rv.name!r} has a value for each day, and the filter cannot integrate it "
+                    "out. Write the likelihood without it, as a mixture or a Student-t."
+                )
+        values = points.flat(parameters)
+        self.parameters = {name: value[None] for name, value in points.natural().items()}
+        self._filters = [ForwardFilter(space, values, particles, rng) for space in self.spaces]
+        self.rng = rng
+        self.day: Day | None = None
+        try:
+            self.day = Day(model, self.parameters, rng)
+        except UnsupportedModelError as error:
+            self._refusal = error  # The filter itself needs no single day.
+        #: The observed variables whose term for day t the filter can weigh only at time t + 1.
+        self.late = (
+            [o.name for o in self.day.observed if self.day.reads_ahead(o)] if self.day else []
+        )
+
+    def single_day(self) -> Day:
+        if self.day is None:
+            raise self._refusal
+        return self.day
+
+    def steps(self, start: int = 0, cloud: Cloud | None = None) -> Iterator[Step]:
+        """Filter from time `start`, given the cloud that the time before left."""
+        if cloud is not None:
+            for row, one in enumerate(self._filters):
+                one.current[:], one.log_weights[:] = cloud.states[row], cloud.log_weights[row]
+        for time in range(start, self.length):
+            for one in self._filters:
+                one.advance(time)
+            previous, current, log_weights = (
+                np.array([getattr(one, part) for one in self._filters])
+                for part in ("previous", "current", "log_weights")
+            )
+            if not np.isfinite(log_weights.max(axis=1)).all():
+                raise ValueError(
+                    f"No particle can explain the data at position {time} of the series. Check "
+                    "the data there, and that the parameters suit their unit."
+                )
+            known = self._known_weights(time, cloud, previous, Cloud(current, log_weights))
+            cloud = Cloud(current, log_weights)
+            yield Step(time, Cloud(previous, known), Cloud(current, known), cloud)
+
+    def _known_weights(
+        self, time: int, old: Cloud | None, previous: np.ndarray, new: Cloud
+    ) -> np.ndarray:
+        """The weights that the particles at this time have from the days before it."""
+        if old is None:
+            return np.zeros_like(new.log_weights)
+        only_late = len(self.late) == len(self.model.observed_RVs) and not self.model.potentials
+        if self.late and only_late and time < self.length - 1:
+            return new.log_weights
+        weights = old.log_weights.copy()
+        for row in np.flatnonzero((previous != old.states).any(axis=1)):
+            # Resampling has made them equal.
+            weights[row] = Cloud(previous[[row]], weights[[row]]).normalised()[1]
+        return weights + self._late_terms(time - 1, previous, new.states) if self.late else weights
+
+    def _late_terms(self, today: int, states: np.ndarray, following: np.ndarray) -> np.ndarray:
+        day = self.single_day()
+        values = {
+            o.name: o.values[today] if o.name in self.late else np.full(o.values.shape[1:], np.nan)
+            for o in day.observed
+        }
+        terms = np.empty_like(states)
+        for row in range(len(states)):
+            # The paths share no term, so holding the others still changes only a constant.
+            varied = (np.arange(len(states)) == row)[:, None]
+            pair = [np.where(varied, x, x[:, :1]) for x in (states, following)]
+            terms[row] = day.log_density(self._inputs(today, dict(enumerate(pair))), values)[0]
+        return terms - terms[0, 0] * (1 - 1 / len(states))
+
+    @property
+    def lag(self) -> int:
+        """The path's time on the observations' first day."""
+        return max(offset for _, offset in self.single_day().offsets) - bool(self.late)
+
+    def draws(self, step: Step) -> Arrays:
+        """Draws of a day's observations given the earlier days, with the particles first."""
+        day, today = self.single_day(), step.time - self.lag
+        weights = step.predicted.normalised()[0]
+        spots = (np.arange(self.particles) + self.rng.random()) / self.particles
+        picks = np.array([np.searchsorted(row.cumsum()[:-1], spots) for row in weights])
+        picks = self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks
+        before, now = (
+            np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)
+        )
+        inputs = self._inputs(today, {self.lag - 1: before, self.lag: now})
+        transitions = day.transitions(self.parameters) if self.late else {}
+        for name, offset in day.leads():
+            state = inputs.states[name, offset - 1]
+            noise = self.rng.standard_normal(state.shape)
+            inputs.states[name, offset] = transitions[name].advance(state, noise)
+        return {name: values[0] for name, values in day.draw(inputs).items()}
+
+    def by_path(self, rows: np.ndarray) -> Arrays:
+        """Split an array with the axes (row, n) into one for each path, with (n, ...)."""
+        names = np.array([space.series.name for space in self.spaces])
+        shapes = self.plan.reading.shapes
+        return {p: rows[names == p].T.reshape(-1, *shapes[p][:-1]) for p in self.plan.paths}
+
+    def _inputs(self, today: int, rows: dict[int, np.ndarray]) -> Inputs:
+        states: States = {
+            (name, offset): values[None]
+            for offset, array in rows.items()
+            for name, values in self.by_path(array).items()
+        }
+        return Inputs(self.parameters, states, self.single_day().series_on(np.array([today])))
+
+
+def _is_long(plan: Plan, name: str) -> bool:
+    # In a very short series, a length can be the path's by chance.
+    length = plan.spaces[0].series.length
+    return length > 20 and length in plan.reading.shapes[name]
+
+
+def filterable_plan(model: pm.Model) -> Plan:
+    """The model's plan, once it is sure that each path can be filtered apart from the others."""
+    plan = plan_for(model)
+    for refusal in plan.refusals.values():
+        raise refusal
+    if len({space.series.length for space in plan.spaces}) > 1:
+        raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
+    for term in plan.reading.terms if len(plan.spaces) > 1 else []:
+        reads = [(space.label, space.series.latest(term) >= 0) for space in plan.spaces]
+        for (first, rows), (second, others) in combinations([r for r in reads if r[1].any()], 2):
+            if (rows & others).any():
+                raise UnsupportedModelError(
+                    f"{term.name!r} depends on both {first} and {second}. The filter follows one "
+                    "path at a time, so it needs each observation to depend on only one."
+                )
+    return plan
+
+
+def integral_transform(
+    draws: np.ndarray, value: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The share of draws below a value, randomised so that it is uniform for a further draw."""
+    below, equal = (draws < value).sum(axis=0), (draws == value).sum(axis=0)
+    share = (below + rng.random(np.shape(value)) * (equal + 1)) / (len(draws) + 1)
+    return np.where(np.isnan(value), np.nan, share)
