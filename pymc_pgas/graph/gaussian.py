@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_pgas.graph.evaluate import is_elementwise
 from pymc_pgas.graph.reader import op_name
@@ -31,7 +30,8 @@ def separate(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         inner = pt.atleast_Nd(node.inputs[0], n=matrix.ndim)
         if inner.broadcastable[-2:] == matrix.broadcastable[-2:]:
             return separate(inner)
-    if node and isinstance(node.op, DimShuffle) and node.op.is_matrix_transpose:
+    transposed = (*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
+    if name == "DimShuffle" and tuple(node.op.new_order) == transposed:
         scale, rest = separate(node.inputs[0])
         return scale, rest.mT
     if name == "AdvancedSubtensor" and matrix.ndim == node.inputs[0].ndim == 3:

@@ -78,17 +78,17 @@ class JointMetropolis(ParticleGibbsStep):
         plan, guided = self.plan, self.method == "guided"
         self._owned = left = plan.reading.entries(self.names)
         self._spaces = [space for space in plan.spaces if np.isin(space.joint, self._owned).any()]
-        blocks, levels = [], []
-        for space in self._spaces:
+        blocks, levels = [], {}
+        for index, space in enumerate(self._spaces):
             if guided:
-                levels += [k for k in space.level if k in self._owned and k not in levels]
+                levels |= {k: index for k in space.level if k in self._owned}
                 left = np.setdiff1d(left, space.joint)
             elif self.method == "paper" and len(block := np.intersect1d(space.persistence, left)):
                 blocks.append(block)
                 left = np.setdiff1d(left, block)
         self._conditionals = [plan.conditional(block) for block in [*blocks, *left[:, None]]]
-        self._levels = [plan.conditional(np.array([k])) for k in levels]
-        return [space.program for space in self._spaces] + self._conditionals + self._levels
+        self._levels = {plan.conditional(np.array([k])): index for k, index in levels.items()}
+        return [space.program for space in self._spaces] + [*self._conditionals, *self._levels]
 
     def _start(self, values: np.ndarray) -> None:
         guided = self.method == "guided"
@@ -96,7 +96,7 @@ class JointMetropolis(ParticleGibbsStep):
         conditionals = [
             ConditionalUpdate(p, WIDTH - 1 if guided else 1) for p in self._conditionals
         ]
-        levels = [LevelUpdate(program, 1) for program in self._levels]
+        levels = [LevelUpdate(program, whitened[index]) for program, index in self._levels.items()]
         # Every method starts in the same way, so that none is judged by its way in from afar.
         for update in whitened + conditionals + levels:
             update.start(values, self.rng, relocate=self.tune)

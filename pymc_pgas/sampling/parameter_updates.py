@@ -94,6 +94,17 @@ class WhitenedUpdate:
             self._tune(values, acceptance)
         return acceptance
 
+    def usual_ranges(self) -> list[tuple[int, float, float]]:
+        """Each parameter of φ and σ, with the bounds of two standard deviations round its mean."""
+        proposal, coordinates = self.proposal.proposal, self.space.program.coordinates
+        centres = proposal.basis @ proposal.mean
+        reaches = 2 * np.linalg.norm(proposal.basis @ proposal.cholesky, axis=1)
+        return [
+            (int(k), float(centre - reach), float(centre + reach))
+            for k, centre, reach in zip(coordinates, centres, reaches, strict=True)
+            if reach and k in self.space.persistence
+        ]
+
     def _move(self, values: np.ndarray, stream: np.ndarray, scale: float) -> float:
         fitted, proposal = self.fitted, self.proposal.proposal
         return whitened_move.unchecked(
@@ -165,18 +176,26 @@ class ConditionalUpdate:
 
 
 class LevelUpdate(ConditionalUpdate):
-    """The paper's draw of μ given the path, now and then.
+    """The paper's draw of μ given the path: now and then, and always when φ or σ is far out.
 
     As φ nears 1 the tails of μ grow heavier than those of any fixed proposal. The path's density is
-    normal in μ, so a normal draw suits any smooth prior.
+    normal in μ, so a normal draw suits any smooth prior. It changes neither φ nor σ, so they may
+    decide when it runs.
     """
 
-    _iteration = 0
+    def __init__(self, program: Program, joint: WhitenedUpdate) -> None:
+        super().__init__(program, tries=1)
+        self._joint, self._iteration = joint, 0
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         self._rng = rng
         self.family = Family(NORMAL, values[self.program.coordinates[0]])
+        self._usual = self._joint.usual_ranges()
 
     def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
         self._iteration += 1
-        return super().step(values, stream, tune) if self._iteration % 8 == 0 else 1.0
+        if self._iteration % 16 and all(low < values[k] < high for k, low, high in self._usual):
+            return 1.0
+        if tune:
+            self._usual = self._joint.usual_ranges()
+        return super().step(values, stream, tune)

@@ -74,15 +74,16 @@ class PathUpdate:
         self._records: list[list[tuple[int, int]]] = [[], []]
 
     def _tune(self, values: np.ndarray) -> None:
-        length, rates = self.space.series.length, [0.0, 0.0]
+        length, rates, spells = self.space.series.length, [0.0, 0.0], [0.0, 0.0]
         for kind, records in enumerate(self._records):
             if records:
                 moved, resamplings = np.mean(records, axis=0)
+                spells[kind] = length / (resamplings + 1)
                 # Look at the weights about twice between one resampling and the next.
-                stride = np.clip(length / (resamplings + 1) / 2.5, 1, BLOCK)
+                stride = np.clip(spells[kind] / 2.5, 1, BLOCK)
                 self.settings[kind] = self.settings[kind]._replace(stride=int(stride))
                 rates[kind] = moved / length
-        sticky = self.updates.min() < 0.3 * self.sweeps or self.settings[True].stride < 4
+        sticky = self.updates.min() < 0.3 * self.sweeps or spells[True] < 80
         self.bootstrap_every = 2 if rates[True] < rates[False] else 5 if sticky else 25
 
         centre = values.copy()
