@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
 from pymc_pgas.distributions import AR1
+from pymc_pgas.distributions.covariance import lkj_cholesky
 from pymc_pgas.distributions.inspection import fixed_value
 from pymc_pgas.models import inputs
 from pymc_pgas.models.priors import (
@@ -102,21 +102,18 @@ def _covariance_factor(units: np.ndarray, priors: Mapping[str, Any]) -> TensorVa
     eta = priors.get("eta", 2)
     if not isinstance(eta, Real) or not 0 < float(eta) < np.inf:
         raise ValueError(f"'eta', the LKJ concentration, must be a positive number, not {eta!r}.")
-    if "beta" in priors:
-        if not is_distribution(priors["beta"]):
-            raise TypeError(
-                "With correlated=True, the prior of 'beta' must be a plain distribution of "
-                "positive values, such as pm.HalfNormal.dist(2)."
-            )
-        sd_dist, units = change_dist_size(priors["beta"], units.shape), np.ones_like(units)
-    else:
-        # Relative to each asset's size, since PyMC starts the factor at the identity.
-        sd_dist = pm.LogNormal.dist(0, 2, shape=units.shape)
-    relative, corr, sds = pm.LKJCholeskyCov(
-        "cholesky", n=len(units), eta=float(eta), sd_dist=sd_dist, store_in_trace=False
-    )
+    beta = priors.get("beta", pm.LogNormal.dist(np.log(units), 2))
+    if not is_distribution(beta):
+        raise TypeError(
+            "With correlated=True, the prior of 'beta' must be a plain distribution of positive "
+            "values, such as pm.HalfNormal.dist(2)."
+        )
+    chol = lkj_cholesky("cholesky", len(units), float(eta), beta)
     model = pm.modelcontext(None)
     model.add_coord("other_asset", model.coords["asset"])
-    pm.Deterministic("beta", units * sds, dims="asset")
+    sds = pm.Deterministic("beta", pt.sqrt((chol**2).sum(axis=1)), dims="asset")
+    rows = chol / sds[:, None]
+    # Rounding error on the diagonal would be judged as a chain by R-hat and ESS.
+    corr = pt.where(np.eye(len(units), dtype=bool), 1.0, rows @ rows.T)
     pm.Deterministic("corr", corr, dims=("asset", "other_asset"))
-    return units[:, None] * relative
+    return chol

@@ -2,10 +2,11 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from pymc.distributions.distribution import support_point
 from scipy import stats
 
 import pymc_pgas as pgas
-from tests.distributions.evaluate import deterministic, evaluate, logp_of
+from tests.distributions.evaluate import deterministic, evaluate, logp_of, value_of
 
 RNG = np.random.default_rng(1)
 PANEL = pd.DataFrame(RNG.normal(size=(8, 3)) * [1, 2, 3], columns=["a", "b", "c"])
@@ -35,8 +36,13 @@ def test_the_default_is_the_papers_model():
 def test_each_assets_unit_moves_its_beta_and_nothing_else(correlated):
     def posterior(units):
         model = pgas.msv_model(PANEL * units, correlated=correlated)
-        point = {"x": PATH, "beta_squared_log__": np.log((BETA * units) ** 2), **THETA, **FACTOR}
-        logp = evaluate(model, model.logp(), **point) + len(PANEL) * np.log(units).sum()
+        rows, columns = np.tril_indices(3)
+        # The factor's diagonal is on the log scale; the rest of each row scales with its asset.
+        packed = np.where(rows == columns, PACKED + np.log(units[rows]), PACKED * units[rows])
+        point = {"x": PATH, "beta_squared_log__": np.log((BETA * units) ** 2), **THETA}
+        point |= dict.fromkeys(FACTOR, packed)
+        jacobian = np.log(units) @ (len(PANEL) + correlated * np.arange(3))
+        logp = evaluate(model, model.logp(), **point) + jacobian
         return [logp, *deterministic(model, "beta", **point) / units]
 
     assert posterior(np.array([0.01, 100, 0.01])) == pytest.approx(posterior(np.ones(3)))
@@ -59,6 +65,17 @@ def test_correlated_errors_have_the_covariance_that_beta_and_corr_report(priors)
     expected = [law.logpdf(row) for law, row in zip(laws, PANEL.to_numpy(), strict=True)]
     np.testing.assert_allclose(logp_of(model, "y", **point), expected)
     assert [model.coords[dim] for dim in model.named_vars_to_dims["corr"]] == [("a", "b", "c")] * 2
+
+
+def test_the_covariance_has_pymcs_lkj_prior_and_starts_at_the_size_of_the_data():
+    sizes = np.sqrt(((100 * PANEL) ** 2).mean().to_numpy())
+    with pm.Model() as by_hand:
+        pm.LKJCholeskyCov("cholesky", n=3, eta=2, sd_dist=pm.LogNormal.dist(np.log(sizes), 2))
+    model = pgas.msv_model(100 * PANEL, correlated=True).copy()
+    expected = logp_of(by_hand, "cholesky", **FACTOR)
+    assert logp_of(model, "cholesky", **FACTOR) == pytest.approx(expected)
+    start = value_of(support_point(model["cholesky"]))
+    np.testing.assert_allclose(start, np.diag(sizes)[np.tril_indices(3)])
 
 
 def test_a_formula_of_a_distribution_serves_every_asset():
