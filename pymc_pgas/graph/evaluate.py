@@ -15,7 +15,8 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
-from pytensor.tensor.random.op import RNGConsumerOp
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
+from pytensor.tensor.shape import Shape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_pgas.compat import inner_graph
@@ -81,6 +82,14 @@ def _expansion(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         graph = inner_graph(core)
         inner = bind(list(graph.outputs), dict(zip(graph.inputs, inputs, strict=True)))
         return expand(inner, keep=inputs)
+    shape_only = isinstance(op, Shape) or is_elementwise(node.outputs[0], ps.Second)
+    source = inputs[0].owner if shape_only else None
+    if source and isinstance(source.op, RandomVariable) and inputs[0].ndim:
+        # Otherwise the variable would be drawn just to see its shape, and not all can be.
+        size, parameters = source.op.size_param(source), source.op.dist_params(source)
+        shape = pt.as_tensor(list(source.op._infer_shape(size, parameters)), dtype="int64")
+        [shape] = expand([shape], keep=source.inputs)
+        return [shape if isinstance(op, Shape) else op(pt.zeros(shape), inputs[1])]
     if isinstance(op, Softmax | LogSoftmax):
         logs = inputs[0] - _log_sum_exp(inputs[0], op.axis)
         return [logs if isinstance(op, LogSoftmax) else pt.exp(logs)]

@@ -17,7 +17,7 @@ Point = dict[str, np.ndarray]
 
 
 def _draw_graph(model: pm.Model, rv: TensorVariable) -> TensorVariable:
-    """A draw on the sampler's scale, with generators of its own so that the model's are untouched."""
+    """A draw on the sampler's scale. It has generators of its own, and leaves the model's."""
     transform = model.rvs_to_transforms[rv]
     draw = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
     others = {other: value for other, value in model.rvs_to_values.items() if other is not rv}
@@ -47,7 +47,10 @@ class Imputer:
         for item in missing:
             outputs += item.rows.gap_parameters() if item.rows else [_draw_graph(model, item.rv)]
         self._generators = find_rng_nodes(outputs)
-        self._function = compile(model.value_vars, outputs, on_unused_input="ignore", random_seed=0)
+        # These graphs are small: compiling one would take longer than all its calls.
+        self._function = compile(
+            model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=0
+        )
         self._function.trust_input = True
 
     def seed(self, rng: np.random.Generator) -> None:
