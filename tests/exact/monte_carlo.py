@@ -48,10 +48,13 @@ def z_limit(count):
 
 
 def assert_standard_normal(scores, label=""):
-    """No z-score is larger than chance allows. `pytest -rP` shows the largest."""
-    scores = np.ravel(scores)
+    """No z-score, in an array or a dict, is beyond chance. `pytest -rP` shows the largest."""
+    named = isinstance(scores, dict)
+    places = list(scores) if named else range(np.size(scores))
+    scores = np.ravel(list(scores.values()) if named else scores)
     worst, limit = np.argmax(np.abs(scores)), z_limit(scores.size)
-    report = f"{label}: z = {scores[worst]:.2f} at {worst} of {scores.size}, limit {limit:.2f}"
+    report = f"{label}: z = {scores[worst]:.2f} at {places[worst]}"
+    report += f", the largest of {scores.size}; the limit is {limit:.2f}"
     print(report)
     assert abs(scores[worst]) < limit, report
 

@@ -66,10 +66,13 @@ def exact_posterior(state_space, priors, *, start, summarise=None, points=1024, 
     rng = np.random.default_rng(seed)
     centre, covariance = target.laplace(start)
     for _ in range(2):
-        free, log_proposal = _propose(rng, centre, covariance, points // 8)
+        free, log_proposal = _propose(rng, centre, covariance, max(128, points // 8))
         weights = special.softmax(target.log_density(free) - log_proposal)
-        centre = weights @ free
-        covariance = 0.25 * covariance + 0.75 * (weights * (free - centre).T) @ (free - centre)
+        # A pilot with few effective points is trusted little.
+        trust = 1 / (1 + 3 * len(centre) * np.sum(weights**2))
+        centre = (1 - trust) * centre + trust * weights @ free
+        scatter = (weights * (free - centre).T) @ (free - centre)
+        covariance = (1 - trust) * covariance + trust * scatter
 
     batches = [_propose(rng, centre, covariance, points // SCRAMBLINGS) for _ in range(SCRAMBLINGS)]
     free, log_proposal = (np.concatenate(part) for part in zip(*batches, strict=True))

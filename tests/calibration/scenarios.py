@@ -1,0 +1,377 @@
+"""Small models, each written twice: declared in PyMC, and simulated and scored in NumPy.
+
+The NumPy half owes nothing to the package, so a fault cannot cancel between the two. ``values``
+maps the free variables' names to arrays on their natural scale, with any batch axes in front.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import stats
+
+import pymc_pgas as pgas
+from tests.exact.grid import log_normal, log_student, simulate_path
+
+
+class Process(NamedTuple):
+    mu: np.ndarray
+    phi: np.ndarray
+    sigma: np.ndarray
+
+
+def shocks(path, process):
+    """The standard normal innovations behind a path. The first is the stationary first state's."""
+    mu, phi, sigma = (np.asarray(each)[..., None] for each in process)
+    centred = (path - mu) / sigma
+    first = centred[..., :1] * np.sqrt(1 - phi**2)
+    return np.concatenate([first, centred[..., 1:] - phi * centred[..., :-1]], axis=-1)
+
+
+class Normal:
+    """The three-parameter model, with the paper's form of prior."""
+
+    #: The shape of one day's data.
+    day = ()
+
+    def declare_parameters(self):
+        phi, sigma = pgas.PhiSigma("theta", mean=(0.8, 0.5), sd=(0.15, 0.2), corr=-0.5)
+        return {"x": Process(pm.Normal("mu", 0, 1), phi, sigma)}
+
+    def draw_parameters(self, rng, count):
+        pairs = rng.multivariate_normal(
+            [0.8, 0.5], [[0.0225, -0.015], [-0.015, 0.04]], 2 * count + 50
+        )
+        inside = (np.abs(pairs[:, 0]) < 1) & (pairs[:, 1] > 0)
+        return {"mu": rng.standard_normal(count), "theta": pairs[inside][:count]}
+
+    def processes(self, values):
+        return {"x": Process(values["mu"], values["theta"][..., 0], values["theta"][..., 1])}
+
+    def declare_data(self, x, **data):
+        pm.Normal("y", 0, pt.exp(x / 2), **data)
+
+    def noise(self, values):
+        """The degrees of freedom (None for a normal), location and scale of each observation."""
+        return None, 0.0, np.exp(values["x"] / 2)
+
+    def draw_data(self, rng, values):
+        nu, location, scale = self.noise(values)
+        shape = np.shape(location + scale)
+        return location + scale * (
+            rng.standard_normal(shape) if nu is None else rng.standard_t(nu, shape)
+        )
+
+    def log_terms(self, values, y):
+        return log_student(y, *self.noise(values))
+
+    def log_likelihood(self, values, y):
+        """Of a batch of values. One prior draw in millions has phi so near 1 that it overflows."""
+        with np.errstate(all="ignore"):
+            terms = self.log_terms(values, y)
+            return np.fmax(terms.reshape(len(terms), -1).sum(axis=1), -np.inf)
+
+    def draw_prior(self, rng, length, count):
+        values = self.draw_parameters(rng, count)
+        for name, process in self.processes(values).items():
+            values[name] = simulate_path(rng, *process, length)
+        return values
+
+    def declare(self, length, observed=None, *, replaceable=False):
+        """With no data ``y`` is a free variable. Replaceable data are the ``pm.Data`` "returns"."""
+        with pm.Model() as model:
+            paths = {
+                name: pgas.AR1(
+                    name, *process, shape=(*pt.as_tensor(process.phi).type.shape, length)
+                )
+                for name, process in self.declare_parameters().items()
+            }
+            if observed is None:
+                self.declare_data(**paths, shape=(length, *self.day))
+                # With nothing below it, y would count as missing and be integrated out.
+                pm.Potential("keep", 0 * model["y"].sum())
+            else:
+                self.declare_data(
+                    **paths, observed=pm.Data("returns", observed) if replaceable else observed
+                )
+        return model
+
+
+class Conjugate(Normal):
+    """Priors under which the one-at-a-time method has conjugate draws."""
+
+    def declare_parameters(self):
+        phi = pm.TruncatedNormal("phi", 0.7, 0.25, lower=-1, upper=1)
+        sigma = pt.sqrt(pm.InverseGamma("variance", 4, 1))
+        return {"x": Process(pm.Normal("mu", 0.5, 1), phi, sigma)}
+
+    def draw_parameters(self, rng, count):
+        phi = stats.truncnorm.rvs(-6.8, 1.2, 0.7, 0.25, size=count, random_state=rng)
+        return {"mu": rng.normal(0.5, 1, count), "phi": phi, "variance": 1 / rng.gamma(4, 1, count)}
+
+    def processes(self, values):
+        return {"x": Process(values["mu"], values["phi"], np.sqrt(values["variance"]))}
+
+
+class Student(Normal):
+    def declare_data(self, x, observed=None, shape=None):
+        pgas.Returns("y", x, nu=pm.Gamma("nu", 6, 0.8), observed=observed)
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {"nu": rng.gamma(6, 1 / 0.8, count)}
+
+    def noise(self, values):
+        return values["nu"][..., None], 0.0, np.exp(values["x"] / 2)
+
+
+class Leverage(Normal):
+    def declare_data(self, x, observed=None, shape=None):
+        pgas.Returns("y", x, rho=pm.Uniform("rho", -0.85, 0.2), observed=observed)
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {"rho": rng.uniform(-0.85, 0.2, count)}
+
+    def noise(self, values):
+        x = values["x"]
+        following = np.roll(shocks(x, self.processes(values)["x"]), -1, axis=-1)
+        rho = values["rho"][..., None] * (np.arange(x.shape[-1]) < x.shape[-1] - 1)
+        return None, rho * np.exp(x / 2) * following, np.exp(x / 2) * np.sqrt(1 - rho**2)
+
+
+class Jumps(Normal):
+    """A normal mixture, which is not log-concave in x."""
+
+    def declare_data(self, x, **data):
+        chance, size = pm.Beta("chance", 2, 10), pm.LogNormal("size", 1.2, 0.3)
+        scales = pt.stack([pt.exp(x / 2), pt.sqrt(pt.exp(x) + size**2)], axis=-1)
+        pm.NormalMixture("y", pt.stack([1 - chance, chance]), 0, scales, **data)
+
+    def draw_parameters(self, rng, count):
+        jumps = {"chance": rng.beta(2, 10, count), "size": rng.lognormal(1.2, 0.3, count)}
+        return super().draw_parameters(rng, count) | jumps
+
+    def draw_data(self, rng, values):
+        calm = super().draw_data(rng, values)
+        jumped = rng.random(calm.shape) < values["chance"][..., None]
+        return calm + jumped * values["size"][..., None] * rng.standard_normal(calm.shape)
+
+    def log_terms(self, values, y):
+        chance, size = values["chance"][..., None], values["size"][..., None]
+        jump = np.log(chance) + log_normal(y, 0, np.sqrt(np.exp(values["x"]) + size**2))
+        return np.logaddexp(np.log1p(-chance) + super().log_terms(values, y), jump)
+
+
+class NoLevel(Normal):
+    """mu = 0, for the models whose level is in the likelihood."""
+
+    day = (2,)
+
+    def declare_parameters(self):
+        phi, sigma = pgas.PhiSigma("theta", mean=(0.8, 0.5), sd=(0.15, 0.2), corr=-0.5)
+        return {"x": Process(0.0, phi, sigma)}
+
+    def draw_parameters(self, rng, count):
+        return {"theta": super().draw_parameters(rng, count)["theta"]}
+
+    def processes(self, values):
+        return super().processes(values | {"mu": 0.0})
+
+
+class Multivariate(NoLevel):
+    """The paper's multivariate model, for two assets."""
+
+    def declare_data(self, x, **data):
+        beta = pt.sqrt(pm.InverseGamma("beta_squared", 3, 2, shape=2))
+        pm.Normal("y", 0, beta * pt.exp(x[:, None] / 2), **data)
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {
+            "beta_squared": 2 / rng.gamma(3, 1, (count, 2))
+        }
+
+    def noise(self, values):
+        return (
+            None,
+            0.0,
+            np.sqrt(values["beta_squared"][..., None, :] * np.exp(values["x"][..., None])),
+        )
+
+
+class Correlated(NoLevel):
+    """Two assets with an LKJ prior. ``factor`` is the covariance's packed Cholesky factor."""
+
+    def declare_data(self, x, **data):
+        scales = pm.LogNormal.dist(0, 0.4, shape=2)
+        packed = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=scales, compute_corr=False)
+        factor = pm.expand_packed_triangular(2, packed)
+        pm.MvNormal("y", np.zeros(2), chol=pt.exp(x[:, None, None] / 2) * factor, **data)
+
+    def draw_parameters(self, rng, count):
+        (first, second), r = rng.lognormal(0, 0.4, (2, count)), 2 * rng.beta(2, 2, count) - 1
+        factor = np.stack([first, second * r, second * np.sqrt(1 - r**2)], axis=-1)
+        return super().draw_parameters(rng, count) | {"factor": factor}
+
+    def draw_data(self, rng, values):
+        first, cross, second = np.moveaxis(values["factor"][..., None], -2, 0)
+        one, two = np.exp(values["x"] / 2) * rng.standard_normal((2, *values["x"].shape))
+        return np.stack([first * one, cross * one + second * two], axis=-1)
+
+    def log_terms(self, values, y):
+        first, cross, second = np.moveaxis(values["factor"][..., None], -2, 0)
+        one, two, scale = y[..., 0], y[..., 1], np.exp(values["x"] / 2)
+        return log_normal(one, 0, first * scale) + log_normal(
+            two, cross / first * one, second * scale
+        )
+
+
+class SeveralPaths(Normal):
+    """One variable of shape (asset, time), with parameters for each asset."""
+
+    day = (2,)
+
+    def declare_parameters(self):
+        phi = 2 * pm.Beta("phi_unit", 10, 2, shape=2) - 1
+        return {"x": Process(pm.Normal("mu", 0, 1, shape=2), phi, pm.Gamma("sigma", 4, 8, shape=2))}
+
+    def draw_parameters(self, rng, count):
+        shape = count, 2
+        sigma = rng.gamma(4, 1 / 8, shape)
+        return {
+            "mu": rng.standard_normal(shape),
+            "phi_unit": rng.beta(10, 2, shape),
+            "sigma": sigma,
+        }
+
+    def processes(self, values):
+        return {"x": Process(values["mu"], 2 * values["phi_unit"] - 1, values["sigma"])}
+
+    def declare_data(self, x, **data):
+        pm.Normal("y", 0, pt.exp(x.T / 2), **data)
+
+    def noise(self, values):
+        return None, 0.0, np.exp(np.swapaxes(values["x"], -1, -2) / 2)
+
+
+class Trend(Normal):
+    """Two paths in one likelihood: a moving mean, and the volatility round it."""
+
+    def declare_parameters(self):
+        trend = Process(0.0, 0.9, pm.Gamma("trend_sigma", 4, 10))
+        return super().declare_parameters() | {"trend": trend}
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {"trend_sigma": rng.gamma(4, 0.1, count)}
+
+    def processes(self, values):
+        return super().processes(values) | {"trend": Process(0.0, 0.9, values["trend_sigma"])}
+
+    def declare_data(self, x, trend, **data):
+        pm.Normal("y", trend, pt.exp(x / 2), **data)
+
+    def noise(self, values):
+        return None, values["trend"], np.exp(values["x"] / 2)
+
+
+class Factor(NoLevel):
+    """One common factor with its own volatility, summed out, and a path for each asset's rest."""
+
+    def declare_parameters(self):
+        own = Process(pm.Normal("mu", -1, 0.5, shape=2), np.full(2, 0.8), 0.4)
+        return super().declare_parameters() | {"own": own}
+
+    def draw_parameters(self, rng, count):
+        extra = {
+            "mu": rng.normal(-1, 0.5, (count, 2)),
+            "loadings": rng.lognormal(0, 0.4, (count, 2)),
+        }
+        return super().draw_parameters(rng, count) | extra
+
+    def processes(self, values):
+        return super().processes(values) | {"own": Process(values["mu"], 0.8, 0.4)}
+
+    def declare_data(self, x, own, **data):
+        loadings = pm.LogNormal("loadings", 0, 0.4, shape=2)
+        common = pt.exp(x)[:, None, None] * pt.outer(loadings, loadings)
+        pm.MvNormal("y", np.zeros(2), cov=common + pt.exp(own.T)[:, :, None] * np.eye(2), **data)
+
+    def draw_data(self, rng, values):
+        factor = np.exp(values["x"] / 2) * rng.standard_normal(values["x"].shape)
+        rest = np.exp(values["own"] / 2) * rng.standard_normal(values["own"].shape)
+        return np.swapaxes(values["loadings"][..., None] * factor[..., None, :] + rest, -1, -2)
+
+    def log_terms(self, values, y):
+        exposures = values["loadings"][..., None] * np.exp(values["x"][..., None, :] / 2)
+        a, b = np.moveaxis(exposures, -2, 0)
+        rest_one, rest_two = np.moveaxis(np.exp(values["own"]), -2, 0)
+        one, two, first = y[..., 0], y[..., 1], a**2 + rest_one
+        spread = np.sqrt(rest_two + b**2 * rest_one / first)
+        return log_normal(one, 0, np.sqrt(first)) + log_normal(two, a * b / first * one, spread)
+
+
+SCENARIOS = {
+    "normal": Normal(),
+    "conjugate": Conjugate(),
+    "student": Student(),
+    "multivariate": Multivariate(),
+    "leverage": Leverage(),
+    "jumps": Jumps(),
+    "correlated": Correlated(),
+    "several-paths": SeveralPaths(),
+    "trend": Trend(),
+    "factor": Factor(),
+}
+
+
+def statistics(scenario, values, y):
+    """What the tests watch, by name, each with one value for each member of the batch.
+
+    Beside the parameters and states are functions that tie them to each other and to the data,
+    which is where a wrong kernel shows first.
+    """
+    processes = scenario.processes(values)
+    watched = {name: each for name, each in values.items() if name not in processes}
+    for name, process in processes.items():
+        path, innovations = values[name], shocks(values[name], process)
+        watched |= {
+            f"first {name}": path[..., 0],
+            f"middle {name}": path[..., path.shape[-1] // 2],
+            f"last {name}": path[..., -1],
+            f"mean of {name}": path.mean(axis=-1),
+            f"first shock of {name}": innovations[..., 0],
+            f"squared shocks of {name}": np.sum(innovations**2, axis=-1),
+        }
+    watched["log-likelihood"] = scenario.log_likelihood(values, y)
+    return {
+        f"{name}{list(index)}" if index else name: each[(slice(None), *index)]
+        for name, each in watched.items()
+        for index in np.ndindex(each.shape[1:])
+    }
+
+
+def six_days(scenario):
+    """Data short enough for rejection sampling, and long enough for the filter to resample."""
+    panel = np.array([[0.6, 0.9], [-2.0, -1.1], [1.3, 1.7], [0.2, -0.6], [-0.4, -0.3], [1.8, 1.0]])
+    return panel if scenario.day else panel[:, 0]
+
+
+def draw_posterior(scenario, rng, y, count, batch=200_000):
+    """Independent posterior draws, by rejection from the prior.
+
+    The bound is the greatest likelihood among all the tries. The posterior mass above it is about
+    that of one accepted draw, which is far under the Monte Carlo error.
+    """
+    kept, heights, bound = None, np.empty(0), -np.inf
+    for _ in range(100):
+        values = scenario.draw_prior(rng, len(y), batch)
+        log_likelihood = scenario.log_likelihood(values, y)
+        bound = max(bound, log_likelihood.max())
+        # A try is accepted while this is above the bound, so a higher bound thins the earlier ones.
+        heights = np.append(heights, log_likelihood + rng.standard_exponential(batch))
+        if kept:
+            values = {name: np.concatenate([kept[name], each]) for name, each in values.items()}
+        kept = {name: each[heights > bound] for name, each in values.items()}
+        heights = heights[heights > bound]
+        if len(heights) >= count:
+            return {name: each[:count] for name, each in kept.items()}
+    raise RuntimeError("The data are too far from the prior for rejection sampling.")

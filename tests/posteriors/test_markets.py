@@ -1,0 +1,218 @@
+"""Leverage, jumps, correlated assets and several paths."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_pgas as pgas
+from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days, statistics
+from tests.exact import grid, reference
+from tests.exact.monte_carlo import assert_mean, assert_same_mean, inefficiency
+from tests.exact.posterior import Prior, exact_posterior, independent, path_moments, phi_sigma
+from tests.posteriors.fitting import (
+    MILD_PRIORS,
+    MILD_START,
+    assert_marginals,
+    assert_path,
+    assert_posterior,
+    assert_smoothed,
+    fit,
+)
+
+
+def test_leverage_with_t_errors_and_missing_days():
+    returns = reference.simulate_returns(0.0, 0.8, 0.6, 34, seed=12)
+    returns[[0, 15, 16, 31]] = np.nan
+    exact = exact_posterior(
+        lambda **parameters: grid.volatility(returns, phi=0.8, **parameters, bounds=(-6, 6)),
+        independent(
+            mu=stats.norm(),
+            sigma=stats.gamma(16, scale=1 / 24),
+            rho=stats.uniform(-0.85, 0.6),
+            nu=stats.gamma(6),
+        ),
+        start={"mu": 0, "sigma": 0.6, "rho": -0.5, "nu": 6},
+        summarise=path_moments,
+        points=256,
+    )
+    priors = {"mu": pm.Normal.dist(), "phi": 0.8, "sigma": pm.Gamma.dist(16, 24)}
+    priors |= {"rho": pm.Uniform.dist(-0.85, -0.25), "nu": pm.Gamma.dist(6, 1)}
+    assert_posterior(fit(pgas.sv_model(returns, errors="t", leverage=True, priors=priors)), exact)
+
+
+JUMP_DAYS = [40, 150, 151, 290, 399]
+
+
+@pytest.fixture(scope="module")
+def jumps():
+    rng = np.random.default_rng(13)
+    scale = np.exp(grid.simulate_path(rng, 0.0, 0.95, 0.2, 400) / 2)
+    returns = scale * rng.standard_normal(400)
+    returns[JUMP_DAYS] = scale[JUMP_DAYS] * [-9, 8, -8, -10, 9]
+    return returns, fit(pgas.sv_model(returns, jumps=True))
+
+
+def test_jumps_match_the_grid(jumps):
+    returns, draws = jumps
+    y, unit = returns[:, None], np.sqrt(np.mean(returns**2))
+
+    def components(x, jump_rate, jump_mean, jump_sd, **_):
+        calm = np.log1p(-jump_rate) + grid.log_normal(y, 0, np.exp(x / 2))
+        return calm, np.log(jump_rate) + grid.log_normal(
+            y, jump_mean, np.sqrt(np.exp(x) + jump_sd**2)
+        )
+
+    def state_space(mu, phi, sigma, **jump):
+        chain = grid.stationary(mu, phi, sigma)
+        return grid.StateSpace(
+            chain, lambda x: np.logaddexp(*components(x, **jump)), bounds=(-6, 6)
+        )
+
+    def summarise(smoothed, **parameters):
+        calm, jump = components(smoothed.grid, **parameters)
+        chance = np.sum(smoothed.probabilities * np.exp(jump - np.logaddexp(calm, jump)), axis=1)
+        return np.vstack([path_moments(smoothed), chance])
+
+    priors = phi_sigma(mean=(0.9, 0.3), sd=(0.1, 0.25), corr=-0.6) + independent(
+        mu=stats.norm(2 * np.log(unit), 100),
+        jump_rate=stats.beta(2, 100),
+        jump_mean=stats.norm(0, 2 * unit),
+        jump_sd=stats.lognorm(0.5, scale=3 * unit),
+    )
+    start = {"mu": 0, "phi": 0.9, "sigma": 0.2, "jump_rate": 0.02, "jump_mean": 0, "jump_sd": 7}
+    exact = exact_posterior(state_space, priors, start=start, summarise=summarise)
+    (mean, square, chance), errors = exact.expectations
+    assert_marginals(draws, exact.marginals)
+    assert_path(draws["x"], mean, square, errors)
+    # Near certainty, a day's probability has all its variance in a few rare draws.
+    days = chance < 0.95
+    assert_mean(
+        draws["jump_probability"][:, days], chance[days], errors[2, days], "jump probability"
+    )
+
+
+def test_planted_jumps_are_found(jumps):
+    probability = jumps[1]["jump_probability"].mean(axis=0)
+    assert sorted(np.argsort(probability)[-len(JUMP_DAYS) :]) == JUMP_DAYS
+    assert probability[JUMP_DAYS].min() > 0.95
+
+
+def correlated_terms(panel, covariance):
+    """log N(y[t]; 0, exp(x) covariance) over the entries that were seen, up to a constant."""
+    seen = ~np.isnan(panel)
+    squares, log_determinants = np.zeros((2, len(panel), 1))
+    codes = seen @ 2 ** np.arange(len(covariance))
+    for code, example in zip(*np.unique(codes, return_index=True), strict=True):
+        rows, pattern = codes == code, seen[example]
+        block = covariance[np.ix_(pattern, pattern)]
+        y = panel[np.ix_(rows, pattern)]
+        squares[rows, 0] = np.sum(y @ np.linalg.inv(block) * y, axis=1)
+        log_determinants[rows] = np.linalg.slogdet(block)[1]
+    counts = seen.sum(axis=1, keepdims=True)
+    return lambda x: -0.5 * (log_determinants + counts * x + squares * np.exp(-x))
+
+
+def check_correlated(panel, start, bounds, points):
+    """Fit the ready correlated model and compare it with the grid. Returns the scalars' draws."""
+    assets = panel.shape[1]
+    rows, columns = np.triu_indices(assets, 1)
+    scales = [f"beta[{asset}]" for asset in range(assets)]
+    pairs = [f"pair[{index}]" for index in range(len(rows))]
+
+    def correlation(values):
+        matrix = np.tile(np.eye(assets), (*np.shape(values[0]), 1, 1))
+        matrix[..., rows, columns] = matrix[..., columns, rows] = np.stack(values, axis=-1)
+        return matrix
+
+    def state_space(phi, sigma, **rest):
+        beta = np.array([rest[name] for name in scales])
+        covariance = np.outer(beta, beta) * correlation([rest[name] for name in pairs])
+        return grid.StateSpace(
+            grid.stationary(0, phi, sigma), correlated_terms(panel, covariance), None, bounds, 0.5
+        )
+
+    units = np.sqrt(np.nanmean(panel**2, axis=0))
+    lkj = Prior(
+        dict.fromkeys(pairs, (-1, 1)), lambda *r: np.log(np.linalg.det(correlation(r)).clip(1e-300))
+    )
+    priors = [
+        *phi_sigma(mean=(0.9, 0.25), sd=(0.075, 0.1), corr=-0.25),
+        *independent(
+            **{name: stats.lognorm(2, scale=unit) for name, unit in zip(scales, units, strict=True)}
+        ),
+        lkj,
+    ]
+    start = start | dict.fromkeys(scales, 1.4) | dict.fromkeys(pairs, 0.75)
+    exact = exact_posterior(state_space, priors, start=start, points=points)
+    draws = fit(pgas.msv_model(panel, correlated=True), 2_000)
+    draws["pair"] = draws["corr"][:, rows, columns]
+    assert_marginals(draws, exact.marginals)
+    return {name: draws[name] for name in ("phi", "sigma", "beta", "pair")}
+
+
+def test_the_correlated_banks():
+    draws = check_correlated(
+        reference.returns_of("banks"), {"phi": 0.9, "sigma": 0.5}, (-6.5, 9), 512
+    )
+    factors = {name: inefficiency(each).max() for name, each in draws.items()}
+    print(f"inefficiency in the correlated banks: {factors}")
+    assert max(factors.values()) <= 10, factors
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng = np.random.default_rng(14)
+    errors = rng.multivariate_normal([0, 0], [[1, 1.4], [1.4, 4]], 150)
+    return np.exp(grid.simulate_path(rng, 0.0, 0.85, 0.4, 150) / 2)[:, None] * errors
+
+
+def test_correlated_assets_with_partly_missing_rows(panel):
+    ragged = panel.copy()
+    ragged[:50, 1] = ragged[70] = ragged[100:140:3, 0] = np.nan
+    check_correlated(ragged, {"phi": 0.85, "sigma": 0.3}, (-12, 12), 2048)
+
+
+def test_correlated_assets_declared_by_their_covariance(panel):
+    covariance = np.array([[1, 1.4], [1.4, 4]])
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0.0, 0.85, 0.4, shape=len(panel))
+        pm.MvNormal("y", np.zeros(2), cov=pt.exp(x)[:, None, None] * covariance, observed=panel)
+    exact = grid.StateSpace(grid.stationary(0.0, 0.85, 0.4), correlated_terms(panel, covariance))
+    assert_smoothed(fit(model)["x"], grid.grid_smoother(exact))
+
+
+def test_each_of_several_paths_has_the_posterior_that_it_would_have_alone():
+    truths = [(-1.0, 0.9, 0.3), (1.5, 0.4, 0.8)]
+    returns = np.array(
+        [reference.simulate_returns(*truth, 100, seed) for seed, truth in enumerate(truths)]
+    )
+    with pm.Model() as model:
+        phi = pm.Deterministic("phi", 2 * pm.Beta("phi_unit", 5, 1.5, shape=2) - 1)
+        mu, sigma = pm.Normal("mu", 0, 2, shape=2), pm.Gamma("sigma", 3, 1 / 0.15, shape=2)
+        x = pgas.AR1("x", mu, phi, sigma, shape=returns.shape)
+        pm.Normal("y", 0, pt.exp(x / 2), observed=returns)
+    draws = fit(model)
+    for asset, y in enumerate(returns):
+        exact = exact_posterior(
+            lambda y=y, **parameters: grid.volatility(y, **parameters, bounds=(-12, 12)),
+            MILD_PRIORS,
+            start=MILD_START,
+            summarise=path_moments,
+        )
+        assert_posterior({name: each[:, asset] for name, each in draws.items()}, exact)
+
+
+@pytest.mark.parametrize("name", ["trend", "factor"])
+def test_paths_that_share_a_likelihood_match_rejection_sampling(name):
+    scenario = SCENARIOS[name]
+    y = six_days(scenario)
+    exact = draw_posterior(scenario, np.random.default_rng(15), y, 4_000)
+    draws = fit(scenario.declare(len(y), y), 6_000)
+    expected = statistics(scenario, exact, y)
+    found = statistics(scenario, {name: draws[name] for name in exact}, y)
+    expected, found = (np.column_stack(list(each.values())) for each in (expected, found))
+    for level in 0.1, 0.5, 0.9:
+        cut = np.quantile(expected, level, axis=0)
+        assert_same_mean(found < cut, expected < cut, f"{name}, under the {level} point")
