@@ -17,6 +17,7 @@ class Series(NamedTuple):
     """One path, or one row of a variable that holds several."""
 
     name: str
+    row: int | None  # counted over the variable's leading axes, if it has any
     start: int  # in the flat point
     length: int
     transition: Sequence[Expression]  # as `Path.parameters`

@@ -42,10 +42,7 @@ def verify(reading: Reading, program: Program, start: np.ndarray | None = None) 
             break
     single = any(value.dtype == "float32" for value in reading.variables.values())
     if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
-        moved = np.concatenate([program.coordinates, path[:1]])
-        names = [
-            name for name in reading.variables if np.isin(reading.entries([name]), moved).any()
-        ]
+        names = reading.owners(np.concatenate([program.coordinates, path[:1]]))
         raise UnsupportedModelError(
             f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
             f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
@@ -62,7 +59,7 @@ def check_start(reading: Reading, values: np.ndarray) -> None:
     ]
     if faults:
         raise SamplingError(
-            f"The start point has no density: the log density is not finite for {', '.join(faults)}. "
+            f"The log density at the start point is not finite for {', '.join(faults)}. "
             "Check the data for infinite or impossible values, and any fixed parameters and "
             "`initvals`; `model.debug()` shows more."
         )

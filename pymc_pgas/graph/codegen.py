@@ -51,7 +51,8 @@ class Code(NamedTuple):
 
 
 def generate(arrangement: Arrangement, parameters: int) -> Code:
-    module, links = ir.Module(), {}
+    module = ir.Module()
+    links: dict[Any, tuple[int, Any]] = {}
     kept = {node: THETA + parameters + k for k, node in enumerate(_steady(arrangement.likelihood))}
 
     prepare = _Function(module, "prepare", 3, links, {})

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_pgas.graph.plan import Plan, StateSpace
-from pymc_pgas.kernels.filter import Settings, advance, new_particles, sweep
+from pymc_pgas.kernels.filter import WIDE, Settings, advance, new_particles, sweep
 from pymc_pgas.kernels.fitting import FittedGuide
 from pymc_pgas.kernels.guide import build_chain
 from pymc_pgas.kernels.random import new_stream
@@ -17,7 +17,7 @@ class ForwardFilter:
     path's own entries are ignored. The arrays are views that each time overwrites.
     """
 
-    _SETTINGS = Settings(conditional=False, guided=False, stride=1, threshold=0.7)
+    _SETTINGS = Settings(conditional=False, sharpness=0.0, stride=1, threshold=0.7)
 
     def __init__(
         self, space: StateSpace, values: np.ndarray, particles: int, rng: np.random.Generator
@@ -25,7 +25,7 @@ class ForwardFilter:
         self._space, self._values, self._stream = space, values, new_stream(rng)
         self._fitted = fitted = FittedGuide(space.program.density(), varies=False)
         fitted.set_lanes(values)
-        build_chain(fitted.density, fitted.guide, values, False)
+        build_chain(fitted.density, fitted.guide, values, 0.0)
         self._particles = cloud = new_particles(particles, 0)
         #: Each particle's last two states, and weights whose mean is the likelihood so far.
         self.previous, self.current, self.log_weights = (
@@ -44,9 +44,6 @@ class ForwardFilter:
 class Smoother:
     """Draws the paths given the parameters, by guided CPF-AS from a draw of the guide."""
 
-    _GUIDED = Settings(conditional=True, guided=True, stride=2, threshold=0.8)
-    _BOOTSTRAP = _GUIDED._replace(guided=False)
-
     def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
         self._plan, self._rng, self._stream = plan, rng, new_stream(rng)
         self._guides = [FittedGuide(s.program.density(), s.program.varies) for s in plan.spaces]
@@ -64,7 +61,8 @@ class Smoother:
             self._start(values)
         for iteration in range(1, sweeps * len(self._guides[:4]) + 1):
             for fitted in self._guides:
-                settings = self._GUIDED if fitted.works and iteration % 3 != 2 else self._BOOTSTRAP
+                sharpness = fitted.sharpness * (WIDE if iteration % 3 == 2 else 1.0)
+                settings = Settings(conditional=True, sharpness=sharpness, stride=4, threshold=0.8)
                 sweep(
                     fitted.density,
                     fitted.guide,

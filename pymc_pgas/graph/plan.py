@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors
 
 from pymc_pgas.graph.arrange import Series, arrange, check_markov
 from pymc_pgas.graph.checks import verify
 from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.expressions import Expression, Term, walk
+from pymc_pgas.graph.expressions import Expression, walk
 from pymc_pgas.graph.paths import is_ar1, is_time_series, read_path
 from pymc_pgas.graph.program import Program
 from pymc_pgas.graph.reading import Reading
@@ -26,12 +27,17 @@ class StateSpace:
     """One path and its parameters, given the rest of the model. Arrays hold flat positions."""
 
     series: Series
-    label: str  # such as "x", or "x[2]"
     program: Program  # its θ is `joint`, then `wide`
     joint: np.ndarray  # few enough to be proposed together
     wide: np.ndarray  # too many for that, such as the scales of a hundred assets
     persistence: np.ndarray  # those that set φ and σ
     level: np.ndarray  # those that set only the mean
+
+    @property
+    def label(self) -> str:
+        """Such as "x", or "x[2]"."""
+        name, row = self.series.name, self.series.row
+        return name if row is None else f"{name}[{row}]"
 
 
 class Plan:
@@ -56,9 +62,10 @@ class Plan:
         ]
         load_kernels()
         self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
-        self._add_hyperparameters()
-        self.parameters = [name for name in self.movable if name in self.parameters]
-        self.verified = all([verify(reading, space.program) for space in self.spaces])
+        self._add_small_parents(model)
+        verdicts = [verify(reading, space.program) for space in self.spaces]
+        #: False if the model's own start point had no density, so that the check is still to do.
+        self.verified = all(verdicts)
 
     def conditional(self, coordinates: np.ndarray) -> Program:
         """The density of some parameters given everything else, the paths included."""
@@ -110,72 +117,63 @@ class Plan:
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading
-        likelihood = [(t, series.latest(t) >= 0) for t in reading.terms if t.name != series.name]
-        likelihood = [(term, rows) for term, rows in likelihood if rows.any()]
         free = reading.entries(self.movable)
         free = free[self._shares[free] < MOST_SHARING]
         transition = np.intersect1d(_entries(*series.transition), free)
-        uses = np.zeros(reading.size)
-        for term, rows in likelihood:
-            for index in term.indices:
-                read = np.broadcast_to(index, term.rows)[rows]
-                uses += np.bincount(read[read < reading.size], minlength=reading.size)
-
-        joint, wide = list(transition), []
-        owners = [
-            name for name in self.movable if np.isin(reading.entries([name]), transition).any()
-        ]
-        used = np.setdiff1d(free[uses[free] > 0], transition)
-        groups = {name: np.intersect1d(reading.entries([name]), used) for name in self.movable}
-        for name, group in sorted(groups.items(), key=lambda item: len(item[1])):
-            apart = _separable([term for term, _ in likelihood], group)
-            if (
-                0
-                < len(group)
-                <= min(MOST_JOINT - len(joint), MOST_JOINT // 2 if apart else MOST_JOINT)
-            ):
-                joint += list(group)
-                owners.append(name)
-            # A variable with an entry for each time, or for each month, has no ridge with the level.
-            elif 0 < len(group) <= MOST_WIDE and uses[group].mean() > max(series.length / 8, 4):
-                wide += list(group)
-                owners += [name] * apart
-        self.parameters += owners
-        coordinates = np.array(joint + wide, int)
+        self.parameters += reading.owners(transition)
+        joint, wide = self._sort_parameters(series, transition, np.setdiff1d(free, transition))
+        coordinates = np.concatenate([joint, wide])
         self._shares[coordinates] += 1
 
+        mean = np.intersect1d(_entries(series.transition[0]), transition)
         persistence = np.intersect1d(_entries(*series.transition[1:3]), transition)
-        level = np.setdiff1d(
-            np.intersect1d(_entries(series.transition[0]), transition), persistence
-        )
-        row = (series.start - reading.spans[series.name].start) // series.length
-        label = series.name if len(reading.shapes[series.name]) == 1 else f"{series.name}[{row}]"
         program = Program(arrange(reading.terms, coordinates, series), coordinates, series)
         return StateSpace(
-            series, label, program, *np.split(coordinates, [len(joint)]), persistence, level
+            series, program, joint, wide, persistence, np.setdiff1d(mean, persistence)
         )
 
-    def _add_hyperparameters(self) -> None:
-        """Small variables in the priors of our parameters are not worth a NUTS step."""
+    def _sort_parameters(
+        self, series: Series, joint: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Class the likelihood's parameters as joint or wide, the smallest variable first."""
         reading = self.reading
-        for name in self.parameters:
-            factor = next(factor for factor in reading.factors if factor.name == name)
-            self.parameters.extend(
-                parent
-                for parent in reading.inputs_of(factor.parts)
-                if parent in self.movable
-                and parent not in self.parameters
-                and len(reading.entries([parent])) <= 2
-            )
+        terms, uses = [], np.zeros(reading.size)
+        for term in reading.terms:
+            if term.name != series.name and (rows := series.latest(term) >= 0).any():
+                terms.append(term)
+                for index in term.indices:
+                    read = np.broadcast_to(index, term.rows)[rows]
+                    uses += np.bincount(read[read < reading.size], minlength=reading.size)
+
+        used, wide = free[uses[free] > 0], free[:0]
+        groups = {n: np.intersect1d(reading.entries([n]), used) for n in reading.owners(used)}
+        for name, group in sorted(groups.items(), key=lambda item: len(item[1])):
+            # If no term has two of them, moving them singly loses nothing.
+            apart = all(sum(np.isin(i, group).any() for i in t.indices) <= 1 for t in terms)
+            if len(group) <= min(MOST_JOINT - len(joint), MOST_JOINT // (2 if apart else 1)):
+                joint = np.append(joint, group)
+                self.parameters.append(name)
+            # A variable with an entry for each day, or each month, is left to PyMC altogether.
+            elif len(group) <= MOST_WIDE and uses[group].mean() > max(series.length / 8, 4):
+                wide = np.append(wide, group)
+                self.parameters += [name] if apart else []
+        return joint, wide
+
+    def _add_small_parents(self, model: pm.Model) -> None:
+        """Hyperparameters, and those of missing data alone, are not worth a NUTS step."""
+        children = self.missing + self.parameters
+        for child in children:
+            for parent in ancestors(model[child].owner.inputs, blockers=model.basic_RVs):
+                new = parent in model.free_RVs and parent.name not in children
+                if new and parent.name in self.movable:
+                    most = MOST_JOINT if child in self.missing else 2
+                    if len(self.reading.entries([parent.name])) <= most:
+                        children.append(parent.name)
+        self.parameters = [name for name in self.movable if name in children]
 
 
 def _entries(*expressions: Expression) -> np.ndarray:
     return np.array([node.payload for node in walk(expressions) if node.op == "value"], int)
-
-
-def _separable(terms: list[Term], group: np.ndarray) -> bool:
-    """Whether no term involves two of these parameters, so that moving them singly loses nothing."""
-    return all(sum(np.isin(index, group).any() for index in term.indices) <= 1 for term in terms)
 
 
 _PLANS: weakref.WeakKeyDictionary[pm.Model, Plan] = weakref.WeakKeyDictionary()
@@ -184,5 +182,8 @@ _PLANS: weakref.WeakKeyDictionary[pm.Model, Plan] = weakref.WeakKeyDictionary()
 def plan_for(model: pm.Model) -> Plan:
     """The model's plan, made anew only if the model or its data has changed."""
     if model not in _PLANS or not _PLANS[model].reading.describes(model):
-        _PLANS[model] = Plan(model)
+        try:
+            _PLANS[model] = Plan(model)
+        except NotImplementedError as error:
+            raise UnsupportedModelError(f"The model's density cannot be read: {error}") from error
     return _PLANS[model]

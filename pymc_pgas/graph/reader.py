@@ -112,24 +112,23 @@ class Reader:
     def _addends(self, var: Variable, weight: float) -> Iterator[tuple[Variable, float]]:
         """Take apart the outermost sums, so that a summed likelihood gets its times back."""
         node = var.owner if var in self._free else None
-        parts = [part for part in node.inputs if part in self._free] if node else []
-        whole = node and all(self.shapes.get(part) == self.shapes[var] for part in node.inputs)
-        if (node and op_name(node) in ("Sum", "ViewOp")) or (is_elementwise(var, ps.Identity) and node):
+        free = [part for part in node.inputs if part in self._free] if node else []
+        scalar = node is not None and self.size(var) == 1
+        if node and (op_name(node) in ("Sum", "ViewOp") or is_elementwise(var, ps.Identity)):
             yield from self._addends(node.inputs[0], weight)
-        elif (
-            node and whole and self.size(var) == 1 and is_elementwise(var, ps.Add | ps.Sub | ps.Neg)
-        ):
-            for position, part in enumerate(node.inputs, start=1):
-                minus = position == len(node.inputs) and not is_elementwise(var, ps.Add)
-                yield from self._addends(part, -weight if minus else weight)
-        elif node and self.size(var) == len(parts) == 1 and is_elementwise(var, ps.Mul):
-            factors = [self._constants[part].item() for part in node.inputs if part not in parts]
-            yield from self._addends(parts[0], weight * math.prod(factors))
+        elif scalar and is_elementwise(var, ps.Add | ps.Sub | ps.Neg):
+            *first, last = var.owner.inputs
+            for part in first:
+                yield from self._addends(part, weight)
+            yield from self._addends(last, weight if is_elementwise(var, ps.Add) else -weight)
+        elif scalar and is_elementwise(var, ps.Mul) and len(free) == 1:
+            factors = [self._constants[p].item() for p in var.owner.inputs if p not in free]
+            yield from self._addends(free[0], weight * math.prod(factors))
         else:
             yield var, weight
 
     def _elements(self, var: Variable) -> Iterator[tuple[Expression, int]]:
-        """All of a tensor, in as many groups of rows as it takes for each to have one formula."""
+        """All of a tensor, in groups of rows that each have one formula."""
         groups = [np.arange(self.size(var))] if self.size(var) else []
         while groups:
             index = groups.pop()

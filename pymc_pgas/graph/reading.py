@@ -84,6 +84,11 @@ class Reading:
         spans = [self.spans[name] for name in names]
         return np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in spans)])
 
+    def owners(self, entries: np.ndarray) -> list[str]:
+        """The variables that these positions in the flat point belong to."""
+        spans = self.spans.items()
+        return [name for name, s in spans if ((entries >= s.start) & (entries < s.stop)).any()]
+
     def inputs_of(self, tensors: Sequence[TensorVariable]) -> list[str]:
         found = set(ancestors(tensors))
         return [name for name, value in self.variables.items() if value in found]
@@ -120,7 +125,9 @@ class Reading:
                 if labels.size > 1:
                     labels = np.broadcast_to(labels, batch).flat[row]
                 transition.append(reader.read(parameter, labels))
-            series.append(Series(path.name, start + row * length, length, transition))
+            series.append(
+                Series(path.name, row if batch else None, start + row * length, length, transition)
+            )
         return series
 
 
@@ -134,8 +141,9 @@ def _example_point(model: pm.Model) -> dict[TensorVariable, np.ndarray]:
             initval_strategies=model.rvs_to_initial_values,
             return_transformed=True,
         )
-    starts, point, known = expand(starts), {}, {}
-    for rv, start in zip(model.free_RVs, starts, strict=True):
+    known: dict[TensorVariable, Any] = {}
+    point = {}
+    for rv, start in zip(model.free_RVs, expand(starts), strict=True):
         try:
             known = evaluate([start], known)
         except (ValueError, IndexError) as error:
@@ -170,9 +178,9 @@ def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, An
 def _shape_error(name: str, error: Exception) -> ValueError:
     if isinstance(error, OuterProductError):
         return ValueError(
-            f"The data and the parameters of {name!r} broadcast to the shape {error.args[0]}, which "
-            "pairs every time with every other. A (T, 1) column does that against a path of shape "
-            "(T,): flatten the column, or write x[:, None]."
+            f"The data and the parameters of {name!r} broadcast to the shape {error.args[0]}, "
+            "which pairs every time with every other. A (T, 1) column does that against a path of "
+            "shape (T,): flatten the column, or write x[:, None]."
         )
     return ValueError(
         f"The density of {name!r} cannot be evaluated. Check that its data and the path have the "

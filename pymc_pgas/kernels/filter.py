@@ -49,10 +49,13 @@ from pymc_pgas.kernels.random import fill_normal, uniform
 from pymc_pgas.kernels.vector import WIDTH
 from pymc_pgas.kernels.weights import accumulate, exponentiate, leave_first, search
 
+#: The sharpness of a guide that is wide enough to bring states back from the posterior's tails.
+WIDE = 0.3
+
 
 class Settings(NamedTuple):
     conditional: bool
-    guided: bool
+    sharpness: float  # of the guide: 1 as fitted, less for a wider one, 0 for the bootstrap filter
     stride: int  # how many times pass between looks at the weights; at most BLOCK
     threshold: float  # resample when their effective size is below this share of the particles
 
@@ -81,29 +84,23 @@ def new_particles(number: int, length: int) -> Particles:
 
 
 @formula
-def _log_site(guide: Guide, shift: Lanes, t: int, previous: Lanes, x: Lanes, paired: bool) -> Lanes:
-    a, b, a_previous, b_previous, c = site(guide.sites, t)
-    u = x - (shift + guide.nodes[t, CENTRE])
-    if not paired or t == 0:
-        return u * (b - 0.5 * a * u)
-    before = previous - (shift + guide.nodes[t - 1, CENTRE])
-    return u * (b - 0.5 * a * u + c * before) + before * (b_previous - 0.5 * a_previous * before)
-
-
-@formula
 def _log_weight(
-    density: Density, guide: Guide, values: Floats, guided: bool, start: int, stop: int
+    density: Density, guide: Guide, values: Floats, sharpness: float, start: int, stop: int
 ) -> Lanes:
     """Σ ℓ_t - site_t along the states in the guide's buffer, whose first row is time start - 1."""
     buffers, shift = guide.buffers, centre_shift(density, guide)
     previous, current = address(buffers, (CURRENT, 0)), address(buffers, (CURRENT, 1))
     log_likelihood(density, values, previous, current, address(buffers, (TERMS, 0)), start, stop)
     gain = repeat(0.0)
-    for i in range(stop - start):
-        term = get(buffers, (TERMS, i))
-        if guided:
-            before, x = get(buffers, (CURRENT, i)), get(buffers, (CURRENT, i + 1))
-            term -= _log_site(guide, shift, start + i, before, x, density.paired)
+    for t in range(start, stop):
+        term = get(buffers, (TERMS, t - start))
+        if sharpness:
+            a, b, a_previous, b_previous, c = site(guide.sites, t, sharpness)
+            u = get(buffers, (CURRENT, t - start + 1)) - (shift + guide.nodes[t, CENTRE])
+            term -= u * (b - 0.5 * a * u)
+            if density.paired and t > 0:
+                before = get(buffers, (CURRENT, t - start)) - (shift + guide.nodes[t - 1, CENTRE])
+                term -= before * (b_previous - 0.5 * a_previous * before + c * u)
         gain += term
     return gain
 
@@ -135,7 +132,7 @@ def _propagate(
                 put(particles.history, (t, group), held)
             put(buffers, (CURRENT, t - start + 1), held)
         put(particles.current, group, get(buffers, (CURRENT, stop - start)))
-        gain = _log_weight(density, guide, values, settings.guided, start, stop)
+        gain = _log_weight(density, guide, values, settings.sharpness, start, stop)
         put(
             particles.log_weights,
             group,
@@ -148,7 +145,7 @@ def _reference_ancestor(
     density: Density,
     guide: Guide,
     particles: Particles,
-    guided: bool,
+    sharpness: float,
     values: Floats,
     chance: float,
     t: int,
@@ -162,7 +159,7 @@ def _reference_ancestor(
         if density.paired:
             put(buffers, (CURRENT, 0), before)
             put(buffers, (CURRENT, 1), x)
-            log_weight += _log_weight(density, guide, values, guided, t, t + 1)
+            log_weight += _log_weight(density, guide, values, sharpness, t, t + 1)
         put(particles.weights, group, at_least(log_weight, -np.inf))
     exponentiate(particles.weights, particles.weights)
     accumulate(particles.weights, particles.number)
@@ -198,7 +195,7 @@ def _resample(
         particles.ancestors[row, i] = search(particles.weights, number, chance)
     if settings.conditional:
         particles.ancestors[row, 0] = _reference_ancestor(
-            density, guide, particles, settings.guided, values, particles.draws[0, 0], t
+            density, guide, particles, settings.sharpness, values, particles.draws[0, 0], t
         )
     level = 0.0 if settings.conditional else top + np.log(total / number)
     for i in range(number):
@@ -243,7 +240,7 @@ def sweep(
     Returns the count of those states, and of the resamplings.
     """
     set_theta(density, values)
-    build_chain(density, guide, values, settings.guided)
+    build_chain(density, guide, values, settings.sharpness)
     for i in range(particles.number):
         particles.log_weights[i // WIDTH, i % WIDTH] = 0.0
         particles.current[i // WIDTH, i % WIDTH] = 0.0

@@ -82,16 +82,20 @@ class FittedGuide:
         self._nodes: Chain | None = None
         self._out = allocate(1)
 
+    @property
+    def sharpness(self) -> float:
+        return float(self.works)
+
     def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """The whitened density at up to seven θ, with the z of the path in `values`."""
         self.set_lanes(values, thetas)
-        whitened_density(self.density, self.guide, values, self.works, self._out)
+        whitened_density(self.density, self.guide, values, self.sharpness, self._out)
         return self._out[0, 1 : len(thetas) + 1].copy()
 
     def log_density(self, values: np.ndarray) -> float:
         """The model's log density, up to terms that involve neither θ nor the path."""
         self.set_lanes(values)
-        whitened_density(self.density, self.guide, values, False, self._out)
+        whitened_density(self.density, self.guide, values, 0.0, self._out)
         first, later = self.density.table[[FIRST_SD, SIGMA], 0]
         with np.errstate(all="ignore"):
             return self._out[0, 0] - np.log(first) - (self.density.length - 1) * np.log(later)
@@ -99,7 +103,7 @@ class FittedGuide:
     def draw(self, values: np.ndarray, z: np.ndarray) -> None:
         """Write the guide's path for these innovations into `values`, if it has a density."""
         self.set_lanes(values)
-        build_chain(self.density, self.guide, values, self.works)
+        build_chain(self.density, self.guide, values, self.sharpness)
         chain, before = self.guide.chain[..., 0], values[self.path].copy()
         paths = [_recur(chain[:, OFFSET] + chain[:, SD] * z, chain[:, SLOPE])]
         for path in paths + ([self._nodes.mean] if self._nodes else []):
@@ -117,7 +121,7 @@ class FittedGuide:
                 shift = guide.level @ (theta - guide.reference)
                 nodes = self._nodes._replace(mean=self._nodes.mean + shift)
             else:
-                build_chain(self.density, guide, values, False)
+                build_chain(self.density, guide, values, 0.0)
                 small = np.full(self.density.length, 0.01 * self.density.table[SIGMA, 0])
                 nodes = Chain(values[self.path].copy(), 0 * small, small)
             guide.reference[:], guide.level[:] = theta, 0
@@ -143,7 +147,7 @@ class FittedGuide:
         return nodes, distance
 
     def _goal(self, values: np.ndarray, nodes: Chain) -> tuple[Chain, float]:
-        build_chain(self.density, self.guide, values, True)
+        build_chain(self.density, self.guide, values, 1.0)
         offset, slope, sd = self.guide.chain[..., 0].T.copy()
         goal = Chain(_recur(offset, slope), slope, sd)
         gaps = (goal.mean - nodes.mean) ** 2 / goal.variance() + np.log(goal.sd / nodes.sd) ** 2

@@ -67,22 +67,19 @@ def centre_shift(density: Density, guide: Guide) -> Lanes:
 
 
 @formula
-def site(sites: np.ndarray, t: int) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+def _fetch(sites: np.ndarray, t: int, column: int) -> Lanes:
+    return repeat(sites[t, column, 0]) if sites.shape[2] == 1 else get(sites, (t, column))
+
+
+@formula
+def site(sites: np.ndarray, t: int, sharpness: float) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """a, b, a', b' and c at time t."""
-    if sites.shape[2] == 1:
-        return (
-            repeat(sites[t, A, 0]),
-            repeat(sites[t, B, 0]),
-            repeat(sites[t, A_PREVIOUS, 0]),
-            repeat(sites[t, B_PREVIOUS, 0]),
-            repeat(sites[t, C, 0]),
-        )
     return (
-        get(sites, (t, A)),
-        get(sites, (t, B)),
-        get(sites, (t, A_PREVIOUS)),
-        get(sites, (t, B_PREVIOUS)),
-        get(sites, (t, C)),
+        sharpness * _fetch(sites, t, A),
+        _fetch(sites, t, B),
+        sharpness * _fetch(sites, t, A_PREVIOUS),
+        _fetch(sites, t, B_PREVIOUS),
+        sharpness * _fetch(sites, t, C),
     )
 
 
@@ -167,10 +164,14 @@ def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, floa
 
 
 @kernel
-def build_chain(density: Density, guide: Guide, values: Floats, guided: bool) -> None:
-    """Find the chain for the θ in the table. Unguided, it is the prior: the bootstrap filter's."""
+def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float) -> None:
+    """Find the chain for the θ in the table, with the sites' curvatures scaled by `sharpness`.
+
+    Below 1 the chain has the same centre and a wider spread. At 0 there are no sites at all, and
+    the chain is the prior.
+    """
     table, nodes, sites, chain = density.table, guide.nodes, guide.sites, guide.chain
-    if guided and sites.shape[2] > 1:
+    if sharpness and sites.shape[2] > 1:
         fit_sites(density, guide, values)
     else:
         prepare(density, values)
@@ -184,7 +185,7 @@ def build_chain(density: Density, guide: Guide, values: Floats, guided: bool) ->
         if t == 0:
             intercept, phi, sd = get(table, FIRST_MEAN), zero, get(table, FIRST_SD)
             p = 1.0 / (sd * sd)
-        a, b, a_previous, b_previous, c = site(sites, t) if guided else flat
+        a, b, a_previous, b_previous, c = site(sites, t, sharpness) if sharpness else flat
         centre, before = shift + nodes[t, CENTRE], shift + nodes[max(t - 1, 0), CENTRE]
         curvature, gradient = curvature + a, gradient + b
         drift = intercept + phi * before - centre

@@ -42,7 +42,7 @@ from pymc_pgas.kernels.random import normal_pair, uniform
 from pymc_pgas.kernels.weights import leave_first
 
 #: The degrees of freedom of the independence proposal, a Student-t. Even, for its χ² draw.
-DEGREES = 6
+DEGREES = 4
 
 
 class Proposal(NamedTuple):
@@ -66,7 +66,7 @@ def conditional_density(density: Density, values: Floats, out: Matrix) -> None:
 
 @kernel
 def whitened_density(
-    density: Density, guide: Guide, values: Floats, guided: bool, out: Matrix
+    density: Density, guide: Guide, values: Floats, sharpness: float, out: Matrix
 ) -> None:
     """The log density of (θ, z) in each lane, where z is that of the current path at the first θ.
 
@@ -74,7 +74,7 @@ def whitened_density(
 
     The last term is the Jacobian from x to z. Each lane's path is left in the chain's offsets.
     """
-    build_chain(density, guide, values, guided)
+    build_chain(density, guide, values, sharpness)
     table, chain, buffers = density.table, guide.chain, guide.buffers
     intercept, phi, precision = get(table, FIRST_MEAN), repeat(0.0), 1.0 / get(table, FIRST_SD)
     later = 1.0 / get(table, SIGMA)
@@ -183,12 +183,12 @@ def whitened_move(
     proposal: Proposal,
     values: Floats,
     stream: Stream,
-    guided: bool,
+    sharpness: float,
     scale: float,
 ) -> float:
     """Move θ and the path with z fixed, and return the acceptance probability."""
     log_proposal = _propose(density, proposal, values, stream, scale)
-    whitened_density(density, guide, values, guided, proposal.log_weights)
+    whitened_density(density, guide, values, sharpness, proposal.log_weights)
     lane, acceptance = _accept(density, proposal, values, stream, log_proposal)
     if lane != 0:
         for t in range(density.length):

@@ -1,8 +1,7 @@
 """What the two step methods share: their place in a chain's life, and the flat point."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -11,9 +10,10 @@ from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 
+from pymc_pgas.graph.arrange import Series
 from pymc_pgas.graph.checks import check_start, log_density, verify
 from pymc_pgas.graph.imputation import Imputer, Point
-from pymc_pgas.graph.plan import Plan, StateSpace, plan_for
+from pymc_pgas.graph.plan import Plan, plan_for
 from pymc_pgas.graph.program import Program
 from pymc_pgas.graph.scalars import pending_errors
 from pymc_pgas.kernels.jit import load_kernels
@@ -34,6 +34,7 @@ class State(StepMethodState):
 
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
+    _statistics: ClassVar[dict[str, tuple[type, Any]]]
 
     def __init__(self, model: pm.Model | None, method: str, rng: Any) -> None:
         if method not in METHODS:
@@ -65,20 +66,13 @@ class ParticleGibbsStep(BlockedStep):
         self._programs = self._prepare()
         self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
-        moved = np.concatenate(
-            [[p.start, *p.coordinates] if p.length else p.coordinates for p in self._programs]
-        )
-        self._written = [
-            n for n, s in reading.spans.items() if ((moved >= s.start) & (moved < s.stop)).any()
-        ]
+        moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
+        self._written = reading.owners(np.array(moved))
         # Forecasts start from these when the path is left out of the trace.
         self._ends = {
-            last_state_name(space): space.series.start + space.series.length - 1
-            for space in plan.spaces
+            _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces
         }
-        self.stats_dtypes_shapes = type(self).stats_dtypes_shapes | dict.fromkeys(
-            self._ends, (float, [])
-        )
+        self.stats_dtypes_shapes = self._statistics | dict.fromkeys(self._ends, (float, ()))
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         if initial_point is not None:
             self._check_start(reading.flatten(initial_point, self._needs_opaque))
@@ -106,14 +100,14 @@ class ParticleGibbsStep(BlockedStep):
     def set_rng(self, rng: np.random.Generator) -> None:
         """PyMC 5 calls this at the start of each chain."""
         self.rng, self.tune = get_random_generator(rng, copy=False), True
-        self._stream: np.ndarray | None = None
+        self._running = False
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """PyMC 6 calls this at the start of each chain."""
         self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        if self._stream is None:
+        if not self._running:
             values = self._begin_chain(point)
         else:
             values = self.plan.reading.flatten(point, self._needs_opaque)
@@ -137,29 +131,27 @@ class ParticleGibbsStep(BlockedStep):
         if self._imputer:
             self._imputer.seed(self.rng)
         self._start(values)
-        self._stream = new_stream(self.rng)
+        self._stream, self._running = new_stream(self.rng), True
         return values
 
     def _check_start(self, values: np.ndarray) -> None:
         reading = self.plan.reading
-        if not all(np.isfinite(log_density(program, values)) for program in self._programs):
+        if not self.plan.verified:
             check_start(reading, values)
-        for program in [] if self.plan.verified else self._programs:
-            verify(reading, program, values)
+            for program in self._programs:
+                verify(reading, program, values)
+        elif not all(np.isfinite(log_density(program, values)) for program in self._programs):
+            check_start(reading, values)
 
     def __getstate__(self) -> dict[str, Any]:
         # A chain's updates hold addresses that mean nothing in another process.
-        return vars(self) | {"updates": [], "_stream": None}
+        return vars(self) | {"updates": [], "_running": False}
 
     def _named(self, variables: Any) -> list[str]:
         """The free variables that these are, or are computed from, as `phi` is from its prior."""
-        given: Sequence[Any] = (
-            variables
-            if isinstance(variables, Iterable) and not hasattr(variables, "type")
-            else [variables]
-        )
-        model, names = self.model, set()
-        for var in given:
+        model = self.model
+        names: set[str] = set()
+        for var in variables if isinstance(variables, list | tuple) else [variables]:
             var = model[var] if isinstance(var, str) else model.values_to_rvs.get(var, var)
             found = set(ancestors([var], blockers=model.basic_RVs)).intersection(model.free_RVs)
             if not found:
@@ -168,7 +160,5 @@ class ParticleGibbsStep(BlockedStep):
         return [name for name in self.plan.reading.variables if name in names]
 
 
-def last_state_name(space: StateSpace) -> str:
-    """ "x_last" for the path x, and "x_last_2" for its row x[2]."""
-    name = space.series.name
-    return f"{name}_last" + space.label.removeprefix(name).replace("[", "_").removesuffix("]")
+def _last_name(series: Series) -> str:
+    return f"{series.name}_last" + ("" if series.row is None else f"_{series.row}")

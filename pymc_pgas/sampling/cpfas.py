@@ -1,7 +1,7 @@
 """The path step."""
 
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -48,9 +48,10 @@ class CPFAS(ParticleGibbsStep):
     """
 
     name = "cpfas"
-    stats_dtypes_shapes = {  # noqa: RUF012
-        "update_rate": (float, []),
-        "resamplings": (int, []),
+    particles: int
+    _statistics: ClassVar = {
+        "update_rate": (float, ()),
+        "resamplings": (int, ()),
         "warning": (SamplerWarning, None),
     }
 

@@ -1,6 +1,6 @@
 """The parameter step."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -14,7 +14,9 @@ from pymc_pgas.graph.program import Program
 from pymc_pgas.kernels.vector import WIDTH
 from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.base import ParticleGibbsStep
-from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate, WhitenedUpdate
+from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate
+from pymc_pgas.sampling.path_updates import is_checkpoint
+from pymc_pgas.sampling.whitened_updates import WhitenedUpdate
 
 #: When parts of a model are updated given each other, one search for the mode is not enough.
 RESTARTS = (2, 6, 16, 48)
@@ -47,7 +49,7 @@ class JointMetropolis(ParticleGibbsStep):
     """
 
     name = "joint_metropolis"
-    stats_dtypes_shapes = {"accept_rate": (float, []), "proposal_scale": (float, [])}  # noqa: RUF012
+    _statistics: ClassVar = {"accept_rate": (float, ()), "proposal_scale": (float, ())}
 
     def __init__(
         self,
@@ -78,7 +80,8 @@ class JointMetropolis(ParticleGibbsStep):
         plan, guided = self.plan, self.method == "guided"
         self._owned = left = plan.reading.entries(self.names)
         self._spaces = [space for space in plan.spaces if np.isin(space.joint, self._owned).any()]
-        blocks, levels = [], {}
+        blocks = []
+        levels: dict[int, int] = {}  # the path that each mean belongs to
         for index, space in enumerate(self._spaces):
             if guided:
                 levels |= {k: index for k in space.level if k in self._owned}
@@ -102,14 +105,25 @@ class JointMetropolis(ParticleGibbsStep):
             update.start(values, self.rng, relocate=self.tune)
         self.updates = (whitened if guided else []) + conditionals + levels
         self._reported = len(whitened) if guided and whitened else 1
-        self._iteration = 0
+        self._iteration, self._unaided = 0, list(whitened) if guided else []
+        self._add_centred_moves(values)
         self._in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in self._spaces)
+
+    def _add_centred_moves(self, values: np.ndarray) -> None:
+        """Where the guide is poor, the paper's move given the path may do better: make both."""
+        for joint in [update for update in self._unaided if update.poor]:
+            program = self.plan.conditional(np.intersect1d(joint.space.joint, self._owned))
+            self.updates.append(ConditionalUpdate(program, WIDTH - 1))
+            self.updates[-1].start(values, self.rng, relocate=False)
+            self._unaided.remove(joint)
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
         tune, self._iteration = self.tune and self.adapt, self._iteration + 1
         if tune and self._in_parts and self._iteration in RESTARTS:
             for update in self.updates:
                 update.start(values, self.rng, relocate=True)
+        if tune and is_checkpoint(self._iteration):
+            self._add_centred_moves(values)
         acceptances = [update.step(values, self._stream, tune) for update in self.updates]
         return {
             "accept_rate": sum(acceptances[: self._reported]) / self._reported,

@@ -36,7 +36,7 @@ def check_particles(plan: Plan, particles: int) -> None:
     if size > (limit := memory_limit()):
         raise MemoryError(
             f"{particles:,} particles for {states:,} states need {size / 1e9:,.1f} GB, and there "
-            f"are {limit / 1e9:,.1f} GB. Use fewer particles: the default is enough for most models."
+            f"are {limit / 1e9:,.1f} GB. Use fewer particles: the default suits most models."
         )
 
 
@@ -53,7 +53,8 @@ def check_trace(plan: Plan, call: SampleCall) -> None:
     if (size := copies * sum(sizes.values())) > limit:
         small = [name for name, count in sizes.items() if count < 1000]
         raise MemoryError(
-            f"The trace would need {size / 1e9:,.1f} GB, and there are {limit / 1e9:,.1f} GB. Leave "
-            f"{max(sizes, key=sizes.__getitem__)!r} out of it, with pm.sample(var_names={small}): "
-            "the path's mean and band, and forecasts, are still to be had from that result."
+            f"The trace would need {size / 1e9:,.1f} GB, and there are {limit / 1e9:,.1f} GB. "
+            f"Leave {max(sizes, key=sizes.__getitem__)!r} out of it, with "
+            f"pm.sample(var_names={small}): pgas.path_summary and pgas.forecast still work on "
+            "that result."
         )

@@ -35,10 +35,10 @@ def _slow_routes(plan: Plan) -> list[str]:
                 "Python. The draws are exact, but far slower."
             )
     for var in plan.reading.opaque.values():
+        names = ", ".join(map(repr, plan.reading.inputs_of([var])))
         messages.append(
-            f"{var.owner.op} cannot be compiled into the joint step, so "
-            f"{', '.join(map(repr, plan.reading.inputs_of([var])))} will be left to PyMC's samplers. "
-            "The draws are exact, but slower."
+            f"{var.owner.op} cannot be compiled into the joint step, so {names} will be left to "
+            "PyMC's samplers. The draws are exact, but slower."
         )
     return list(dict.fromkeys(messages))
 

@@ -4,11 +4,12 @@ import numpy as np
 
 from pymc_pgas.graph.plan import StateSpace
 from pymc_pgas.kernels.density import BLOCK
-from pymc_pgas.kernels.filter import Settings, new_particles, sweep
+from pymc_pgas.kernels.filter import WIDE, Settings, new_particles, sweep
 from pymc_pgas.kernels.fitting import FittedGuide
 
 #: The paper's filter: proposals from the prior, and resampling at every time.
-BOOTSTRAP = Settings(conditional=True, guided=False, stride=1, threshold=np.inf)
+PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
+BOOTSTRAP, WIDENED, GUIDED = range(3)
 
 
 def is_flat(path: np.ndarray) -> bool:
@@ -24,19 +25,19 @@ def is_checkpoint(iteration: int) -> bool:
 
 
 class PathUpdate:
-    """Guided sweeps, with a bootstrap sweep now and then.
+    """Guided sweeps, with a wider guide now and then, and seldom the bootstrap filter.
 
     The guide's tails are lighter than the posterior's, so a state far out in them is slow to leave.
-    The bootstrap filter has no such trouble, and runs more often the worse the guide fits.
+    A widened guide frees it, and runs more often the worse the guide fits. The bootstrap filter
+    owes nothing to the guide, and takes over if it does better.
     """
 
     def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
         self.space, self.guided = space, guided
         self.fitted = FittedGuide(space.program.density(), space.program.varies)
         self.particles = new_particles(particles, space.series.length)
-        self.settings = [BOOTSTRAP._replace(threshold=0.8, stride=2) if guided else BOOTSTRAP]
-        self.settings.append(Settings(conditional=True, guided=True, stride=4, threshold=0.8))
-        self.bootstrap_every = 5
+        self.settings = [Settings(True, k, 2, 0.8) for k in (0.0, WIDE, 1.0)] if guided else [PAPER]
+        self.widen_every, self.bootstrap_every = 3, 7
         self.updates, self.sweeps = np.zeros(space.series.length), 0
         self._iteration = 0
         self._restart_records()
@@ -54,14 +55,16 @@ class PathUpdate:
         fitted = self.fitted
         self._iteration += 1
         self.sweeps += 1
-        guided = self.guided and fitted.works and self._iteration % self.bootstrap_every != 0
-        settings = self.settings[guided]
+        kind = GUIDED if self._iteration % self.widen_every else WIDENED
+        if not (self.guided and fitted.works and self._iteration % self.bootstrap_every):
+            kind = BOOTSTRAP
+        settings = self.settings[kind]
         counts = sweep.unchecked(
             fitted.density, fitted.guide, self.particles, settings, values, stream, self.updates
         )
         if tune and self.guided:
             self._theta += values[fitted.density.coordinates]
-            self._records[guided].append(counts)
+            self._records[kind].append(counts)
             if is_checkpoint(self._iteration):
                 self._tune(values)
         return counts
@@ -71,10 +74,10 @@ class PathUpdate:
 
     def _restart_records(self) -> None:
         self._theta = np.zeros(len(self.space.program.coordinates))
-        self._records: list[list[tuple[int, int]]] = [[], []]
+        self._records: list[list[tuple[int, int]]] = [[], [], []]
 
     def _tune(self, values: np.ndarray) -> None:
-        length, rates, spells = self.space.series.length, [0.0, 0.0], [0.0, 0.0]
+        length, rates, spells = self.space.series.length, np.zeros(3), np.zeros(3)
         for kind, records in enumerate(self._records):
             if records:
                 moved, resamplings = np.mean(records, axis=0)
@@ -83,8 +86,9 @@ class PathUpdate:
                 stride = np.clip(spells[kind] / 2.5, 1, BLOCK)
                 self.settings[kind] = self.settings[kind]._replace(stride=int(stride))
                 rates[kind] = moved / length
-        sticky = self.updates.min() < 0.3 * self.sweeps or spells[True] < 80
-        self.bootstrap_every = 2 if rates[True] < rates[False] else 5 if sticky else 25
+        sticky = self.updates.min() < 0.3 * self.sweeps or spells[GUIDED] < 80
+        self.widen_every = 3 if sticky else 9
+        self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 50
 
         centre = values.copy()
         centre[self.space.program.coordinates] = self._theta / sum(map(len, self._records))
@@ -106,8 +110,8 @@ class PathUpdate:
             )
         if self.guided and not self.fitted.works:
             return (
-                f"The Gaussian guide for {label!r} could not be fitted, so the bootstrap filter was "
-                f"used. The draws are exact, but may mix slowly: check their ESS. {advice}, or draw "
-                "more. A likelihood with a hard bound on the path has this effect."
+                f"The Gaussian guide for {label!r} could not be fitted, so the bootstrap filter "
+                f"was used. The draws are exact, but may mix slowly: check their ESS. {advice}, or "
+                "draw more. A likelihood with a hard bound on the path has this effect."
             )
         return None

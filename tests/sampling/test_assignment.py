@@ -1,0 +1,86 @@
+"""Which step gets which variable."""
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_pgas as pgas
+from tests.sampling.models import RETURNS, assigned, declare, sample
+
+OURS = {"JointMetropolis": ["mu", "theta"], "CPFAS": ["x"]}
+
+
+@pytest.mark.parametrize(
+    "copy", [lambda m: m, pm.Model.copy, lambda m: cloudpickle.loads(cloudpickle.dumps(m))]
+)
+def test_an_ar1_gets_both_steps(copy):
+    assert assigned(copy(declare())) == OURS
+
+
+def test_a_model_passed_by_argument_gets_them_too():
+    statistics = sample(declare(), cpfas={"particles": 3}).sample_stats
+    assert {"accept_rate", "proposal_scale", "update_rate", "resamplings"} <= set(statistics)
+    assert 0.3 < statistics["update_rate"].mean() < 0.8
+
+
+def test_unrelated_variables_go_to_pymc():
+    model = declare(more=lambda x: (pm.Normal("other"), pm.Bernoulli("coin", 0.5)))
+    assert assigned(model) == OURS | {"NUTS": ["other"], "BinaryGibbsMetropolis": ["coin"]}
+
+
+def test_other_models_are_sampled_as_before():
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk("x", 0, pm.HalfNormal("s"), init_dist=pm.Normal.dist(), shape=60)
+        pm.Normal("y", 0, pt.exp(x), observed=RETURNS)
+    assert assigned(model) == {"NUTS": ["s", "x"]}
+    assert assigned(model, pgas.steps(model)) == {}
+
+
+def test_interventions_keep_the_steps():
+    model = declare()
+    assert assigned(pm.do(model, {"mu": 0.0})) == OURS | {"JointMetropolis": ["theta"]}
+    fixed = pm.observe(pm.do(model, {"mu": 0.0}), {"theta": [0.9, 0.2]})
+    assert assigned(fixed) == {"CPFAS": ["x"]}
+    assert [step.name for step in pgas.steps(fixed)] == ["cpfas"]
+
+
+def test_a_refused_model_is_left_to_nuts_with_the_reason():
+    model = declare(more=lambda x: pm.Normal("drift", pt.cumsum(x), observed=RETURNS))
+    with pytest.warns(UserWarning, match="'drift' depends on the path 'x'.*left to PyMC"):
+        assert assigned(model) == {"NUTS": ["mu", "theta", "x"]}
+
+
+@pytest.mark.parametrize(("assets", "joint"), [(3, 5), (20, 2)])
+def test_the_scales_of_many_assets_move_singly(assets, joint):
+    model = pgas.msv_model(np.random.default_rng(0).standard_normal((100, assets)))
+    assert set(assigned(model)) == {"JointMetropolis", "CPFAS"}
+    assert len(pgas.steps(model)[0].plan.spaces[0].joint) == joint
+
+
+def test_inputs_of_an_unreadable_op_are_left_to_nuts():
+    model = declare(
+        more=lambda x: pm.Normal(
+            "z", pt.sort(pm.Normal("k") * RETURNS), pt.exp(x), observed=RETURNS
+        )
+    )
+    assert assigned(model) == OURS | {"NUTS": ["k"]}
+    with pytest.warns(UserWarning, match="Sort.*'k' will be left to PyMC"):
+        sample(model, 5, tune=5)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda m: pgas.steps(m, particles=1), "at least 2"),
+        (lambda m: pgas.steps(m, particles=2.5), "integer"),
+        (lambda m: pgas.steps(m, method="fast"), "one of"),
+        (lambda m: pgas.CPFAS([m["mu"]], model=m), "'mu' is not a latent path"),
+        (lambda m: pgas.JointMetropolis([m["x"]], model=m), "cannot move 'x'"),
+        (lambda m: pgas.JointMetropolis([m["y"]], model=m), "not a free variable"),
+    ],
+)
+def test_bad_settings_are_errors(build, message):
+    with pytest.raises(ValueError, match=message):
+        build(declare())

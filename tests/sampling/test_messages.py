@@ -1,0 +1,104 @@
+"""Errors before sampling, and warnings after it."""
+
+import os
+import subprocess
+import sys
+import textwrap
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.exceptions import SamplingError
+
+import pymc_pgas as pgas
+from tests.graph.test_likelihoods import Cube
+from tests.sampling.models import RETURNS, declare, sample
+
+
+@pytest.mark.parametrize("length", [60, 200_000])
+def test_a_column_against_the_path_is_an_error(length):
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0, 0.9, 0.3, shape=length)
+        pm.Normal("y", 0, pt.exp(x / 2), observed=np.ones((length, 1)))
+    with pytest.raises(ValueError, match=rf"'y' broadcast to the shape \({length}, {length}\)"):
+        sample(model)
+
+
+def test_lengths_that_differ_are_an_error():
+    model = declare(more=lambda x: pm.Normal("z", x, observed=pm.Data("short", RETURNS[:50])))
+    with pytest.raises(ValueError, match=r"'z' cannot be evaluated.*same length"):
+        sample(model)
+
+
+def test_a_start_with_no_density_is_an_error():
+    with pytest.raises(SamplingError, match=r"'y' \(-inf at index 7\)"):
+        sample(declare(np.where(np.arange(60) == 7, np.inf, RETURNS)))
+
+
+def test_nan_that_another_sampler_would_meet_is_an_error():
+    model = declare(np.append(RETURNS, np.nan), more=lambda x: pm.Poisson("count", 3))
+    with pytest.raises(ValueError, match=r"'y' has NaN.*'count'"):
+        sample(model)
+
+
+def test_many_zeros_get_a_warning():
+    with pytest.warns(UserWarning, match="of 'y' are exactly zero"):
+        sample(declare(RETURNS.round()), 5, tune=0)
+
+
+def test_an_op_with_no_compiled_form_gets_a_warning():
+    cube = pt.elemwise.Elemwise(Cube())
+    with pytest.warns(UserWarning, match="no compiled form"):
+        sample(declare(more=lambda x: pm.Normal("z", cube(x), 9, observed=RETURNS)), 5, tune=0)
+
+
+def test_stuck_states_are_reported(caplog):
+    with pm.Model() as model:
+        pm.Normal("y", pgas.AR1("x", 0, 0.5, 1, shape=60), 1e-4, observed=RETURNS)
+    sample(model, step=pgas.steps(model, method="paper", particles=2))
+    assert "states of 'x' were stuck" in caplog.text
+    assert "particles=8" in caplog.text
+    caplog.clear()
+    sample(model)
+    assert "stuck" not in caplog.text
+
+
+def test_a_failed_guide_is_reported(caplog):
+    with pm.Model() as model:
+        bound = 5 * pt.exp(pgas.AR1("x", 0, 0.9, 0.5, shape=60))
+        pm.Uniform("y", -bound, bound, observed=RETURNS)
+    sample(model)
+    assert "guide for 'x' could not be fitted" in caplog.text
+
+
+def test_too_many_particles_are_refused():
+    with pytest.raises(MemoryError, match=r"need 720\.0 GB.*fewer particles"):
+        pgas.steps(declare(), particles=10**9)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+def test_a_long_series_under_a_memory_cap_writes_nothing_into_the_package():
+    script = """
+        import resource
+        resource.setrlimit(resource.RLIMIT_DATA, (2 * 10**9, 2 * 10**9))
+        import numpy as np, pymc as pm, pymc_pgas as pgas
+        model = pgas.sv_model(np.random.default_rng(0).standard_normal(100_000))
+        try:
+            pm.sample(model=model, chains=4)
+        except MemoryError as error:
+            print(error)
+        idata = pm.sample(10, tune=10, model=model, chains=1, var_names=["mu", "phi", "sigma"])
+        print(sorted(idata.posterior.data_vars))
+    """
+    before = set(os.listdir(folder := os.path.dirname(pgas.kernels.__file__)))
+    result = subprocess.run(
+        [sys.executable, "-B", "-c", textwrap.dedent(script)],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert "The trace would need 9.6 GB, and there are 2.0 GB. Leave 'x' out" in result.stdout
+    assert "['mu', 'phi', 'sigma']" in result.stdout.splitlines()
+    assert set(os.listdir(folder)) == before
+    assert not any(name.endswith(".nbi") for _, _, names in os.walk(folder) for name in names)
