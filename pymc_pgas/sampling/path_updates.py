@@ -29,7 +29,7 @@ class PathUpdate:
 
     The guide's tails are lighter than the posterior's, so a state far out in them is slow to leave.
     A widened guide frees it, and runs more often the worse the guide fits. The bootstrap filter
-    owes nothing to the guide, and takes over if it does better.
+    owes nothing to the guide, and runs often if that is poor, as where a state has two modes.
     """
 
     def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
@@ -88,7 +88,8 @@ class PathUpdate:
                 rates[kind] = moved / length
         sticky = self.updates.min() < 0.3 * self.sweeps or spells[GUIDED] < 80
         self.widen_every = 3 if sticky else 9
-        self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 50
+        poor = spells[GUIDED] < 10
+        self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 4 if poor else 50
 
         centre = values.copy()
         centre[self.space.program.coordinates] = self._theta / sum(map(len, self._records))
