@@ -204,7 +204,7 @@ class Correlated(NoLevel):
     def declare_data(self, x, **data):
         scales = pm.LogNormal.dist(0, 0.4, shape=2)
         packed = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=scales, compute_corr=False)
-        factor = pm.expand_packed_triangular(2, packed)
+        factor = packed[np.array([[0, 0], [1, 2]])] * np.tri(2)
         pm.MvNormal("y", np.zeros(2), chol=pt.exp(x[:, None, None] / 2) * factor, **data)
 
     def draw_parameters(self, rng, count):

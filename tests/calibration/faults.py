@@ -1,0 +1,167 @@
+"""Show that the calibration tests can fail: plant each fault in turn, and see it caught.
+
+    python -m tests.calibration.faults
+
+Each fault is an edit to a temporary copy of the package's source. A fault counts as caught only by
+a z-score past its limit, and not by a crash. The copy with no fault must pass the same tests.
+"""
+
+import argparse
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+ROOT = Path(__file__).parents[2]
+TESTS = [
+    "test_one_step.py::test_a_kernel_keeps_the_posterior[{}-cpfas]",
+    "test_one_step.py::test_a_kernel_keeps_the_posterior[{}-joint_metropolis]",
+    "test_geweke.py::test_the_steps_keep_the_joint_distribution[{}]",
+]
+
+
+class Fault(NamedTuple):
+    """``edits`` maps text that occurs once in ``file`` to its replacement."""
+
+    title: str
+    file: str
+    edits: dict[str, str]
+    setting: str
+
+
+FAULTS = {
+    "ancestor": Fault(
+        "The ancestor is drawn without its transition density",
+        "kernels/filter.py",
+        {" - 0.5 * z * z": ""},
+        "normal-paper",
+    ),
+    "guided-ancestor": Fault(
+        "The same, in the guided filter",
+        "kernels/filter.py",
+        {" - 0.5 * z * z": ""},
+        "normal-guided-2_particles-poor_sites",
+    ),
+    "path-jacobian": Fault(
+        "The Jacobian from the path to its innovations is dropped",
+        "kernels/metropolis.py",
+        {"jacobian *= sd * precision": "jacobian *= precision"},
+        "normal-guided",
+    ),
+    "transform-jacobian": Fault(
+        "The Jacobians of the parameters' transforms are dropped",
+        "graph/factors.py",
+        {"sum=False": "sum=False, jacobian=False"},
+        "normal-guided",
+    ),
+    "first-state": Fault(
+        "The first state's density is dropped",
+        "kernels/metropolis.py",
+        {
+            "squares += w * w": "squares += w * w if t else 0.0 * w",
+            "jacobian *= sd * precision": "jacobian *= sd * precision if t else sd",
+        },
+        "normal-guided",
+    ),
+    "stale-path": Fault(
+        "The reference path is stale after a parameter move",
+        "kernels/metropolis.py",
+        {"if lane != 0:": "if lane < 0:"},
+        "normal-guided",
+    ),
+    "proposal-ratio": Fault(
+        "The proposal ratio has the wrong exponent",
+        "kernels/metropolis.py",
+        {"(DEGREES + len(steps))": "DEGREES"},
+        "normal-guided",
+    ),
+    "beta-shape": Fault(
+        "The shape in the draw of β² is off by a half",
+        "kernels/conjugate.py",
+        {"rng.gamma(": "rng.gamma(0.5 + "},
+        "multivariate-paper",
+    ),
+}
+
+
+def planted_source(fault):
+    source = (ROOT / "pymc_pgas" / fault.file).read_text(encoding="utf-8")
+    for old, new in fault.edits.items():
+        if source.count(old) != 1:
+            raise LookupError(f"{fault.file} has {old!r} {source.count(old)} times: update FAULTS")
+        source = source.replace(old, new)
+    return source
+
+
+def run_tests(copy, settings):
+    """Each test's largest abs(z), and whether it was past the limit, by the name of its file."""
+    chosen = [f"tests/calibration/{test.format(each)}" for test in TESTS for each in settings]
+    report = copy / "report.xml"
+    report.unlink(missing_ok=True)
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        f"--junitxml={report}",
+        "-o",
+        "junit_logging=system-out",
+    ]
+    environment = os.environ | {"PYTHONPATH": str(copy), "NUMBA_CACHE_DIR": str(copy / "cache")}
+    environment["PYTHONDONTWRITEBYTECODE"] = "1"
+    done = subprocess.run(
+        [*command, *chosen], cwd=copy, env=environment, capture_output=True, text=True
+    )
+    if done.returncode > 1:
+        raise RuntimeError(done.stdout + done.stderr)
+    outcomes = {"test_one_step": [], "test_geweke": []}
+    for case in ElementTree.parse(report).iter("testcase"):
+        found = re.search(r"z = (\S+) .* limit is (\S+)", case.findtext("system-out", ""))
+        if found:
+            score, limit = map(float, found.groups())
+            outcomes[case.get("classname").rpartition(".")[2]].append(
+                (abs(score), abs(score) >= limit)
+            )
+    return {file: max(found, default=None) for file, found in outcomes.items()}
+
+
+def show(title, outcomes):
+    """Print a row, and say whether any test was past its limit."""
+    cells = [
+        "no score" if each is None else f"**{each[0]:.1f}**" if each[1] else f"{each[0]:.1f}"
+        for each in outcomes.values()
+    ]
+    caught = any(each[1] for each in outcomes.values() if each)
+    print(f"| {title} | {' | '.join(cells)} | {'yes' if caught else 'no'} |", flush=True)
+    return caught
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m tests.calibration.faults", description=__doc__)
+    parser.add_argument("--faults", nargs="+", choices=FAULTS, default=list(FAULTS))
+    faults = [FAULTS[name] for name in parser.parse_args().faults]
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder)
+        for name in "pymc_pgas", "tests":
+            shutil.copytree(ROOT / name, copy / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copy(ROOT / "pyproject.toml", copy)
+        sources = [planted_source(fault) for fault in faults]
+        print("| Fault | One-step, largest abs(z) | Geweke, largest abs(z) | Caught |")
+        print("| --- | --- | --- | --- |")
+        control = run_tests(copy, sorted({fault.setting for fault in faults}))
+        passed = not show("None", control) and all(control.values())
+        for fault, source in zip(faults, sources, strict=True):
+            file = copy / "pymc_pgas" / fault.file
+            original = file.read_bytes()
+            file.write_text(source, encoding="utf-8")
+            passed &= show(fault.title, run_tests(copy, [fault.setting]))
+            file.write_bytes(original)
+    raise SystemExit(not passed)
+
+
+if __name__ == "__main__":
+    main()

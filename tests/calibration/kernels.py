@@ -1,0 +1,110 @@
+"""Drive the step methods by hand, outside ``pm.sample``, and score what they do."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from scipy import stats
+
+import pymc_pgas as pgas
+from pymc_pgas.kernels.guide import CENTRE
+
+
+class Setting(NamedTuple):
+    """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside."""
+
+    scenario: str
+    method: str = "guided"
+    particles: int | None = None
+    poor: bool = False
+
+    def __str__(self):
+        particles = f"-{self.particles}_particles" if self.particles else ""
+        return f"{self.scenario}-{self.method}{particles}{'-poor_sites' * self.poor}"
+
+
+SETTINGS = [
+    *(Setting(name) for name in ["normal", "student", "multivariate", "leverage", "jumps"]),
+    *(Setting(name) for name in ["correlated", "several-paths", "trend", "factor"]),
+    *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
+    Setting("normal", particles=11, poor=True),
+    Setting("normal", "paper"),
+    Setting("normal", "paper", particles=2),
+    Setting("multivariate", "paper"),
+    Setting("leverage", "paper", particles=3),
+    Setting("normal", "individual", particles=2),
+    Setting("conjugate", "individual"),
+]
+
+
+def to_points(model, values):
+    """A batch of natural values as PyMC's points, which are on the transformed scale."""
+    columns = {
+        model.rvs_to_values[model[name]].name: _transform(model, name, "forward")(each)
+        for name, each in values.items()
+    }
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, map(np.asarray, row), strict=True)) for row in rows]
+
+
+def to_values(model, points):
+    return {
+        rv.name: _transform(model, rv.name, "backward")(
+            np.array([each[value.name] for each in points])
+        )
+        for rv, value in zip(model.free_RVs, model.value_vars, strict=True)
+    }
+
+
+@cache
+def _transform(model, name, direction):
+    rv = model[name]
+    if (transform := model.rvs_to_transforms[rv]) is None:
+        return np.asarray
+    batch = pt.tensor(shape=(None, *rv.type.shape))
+    mapped = getattr(transform, direction)(batch, *rv.owner.inputs)
+    return pytensor.function([batch], mapped, mode="FAST_COMPILE")
+
+
+def frozen_steps(model, setting, points, rng):
+    """The steps by name, as they are when tuning on some exact draws has ended."""
+    steps = pgas.steps(model, method=setting.method, particles=setting.particles)
+    for step, stream in zip(steps, rng.spawn(len(steps)), strict=True):
+        step.set_rng(stream)
+    for point in points[: 1 if setting.poor else 200]:
+        apply(steps, point)
+    for step in steps:
+        step.stop_tuning()
+        for update in step.updates:
+            if setting.poor and hasattr(update, "fitted"):
+                centres = update.fitted.guide.nodes[:, CENTRE]
+                centres += rng.normal(0.3, 1, len(centres))
+    return {step.name: step for step in steps}
+
+
+def apply(steps, point):
+    for step in steps:
+        point, _ = step.step(point)
+    return point
+
+
+def normal_scores(values, population):
+    """Each value's place in the population, on the normal scale: heavy tails then do no harm."""
+    population = np.sort(population)
+    places = np.searchsorted(population, values) + np.searchsorted(population, values, "right")
+    return stats.norm.ppf((places + 1) / (2 * len(population) + 2))
+
+
+def paired_scores(before, after):
+    """z-scores of the change in each statistic's centre and spread, over independent pairs."""
+    scores = {}
+    for name in before:
+        both = np.array([before[name], after[name]])
+        if np.array_equal(*both):
+            continue
+        old, new = normal_scores(both, both.ravel())
+        for label, change in (name, new - old), (f"spread of {name}", new**2 - old**2):
+            scores[label] = change.mean() / change.std() * np.sqrt(len(change))
+    return scores
