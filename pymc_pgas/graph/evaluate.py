@@ -22,10 +22,6 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 from pymc_pgas.compat import inner_graph
 
 
-class OuterProductError(ValueError):
-    """Two long vectors were about to be broadcast into a matrix."""
-
-
 def evaluate(outputs: Sequence[Variable], known: Mapping[Variable, Any]) -> dict[Variable, Any]:
     """The value of every variable that the outputs are computed from."""
     found = dict(known)
@@ -51,7 +47,7 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(op, Elemwise):
         shape = np.broadcast_shapes(*map(np.shape, inputs))
         if sum(length > 1000 for length in shape) > 1 and max(map(np.size, inputs)) == max(shape):
-            raise OuterProductError(shape)
+            raise ValueError(f"a column and a row broadcast to the shape {shape}")
         # PyTensor would run these one element at a time.
         if isinstance(op.scalar_op, ps.Second | ps.Identity | ps.Cast):
             return [np.broadcast_to(np.asarray(inputs[-1], node.outputs[0].dtype), shape)]

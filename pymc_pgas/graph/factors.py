@@ -10,6 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.graph.errors import shape_error
 from pymc_pgas.graph.evaluate import evaluate
 from pymc_pgas.graph.gaussian import Rows
 from pymc_pgas.graph.paths import Path, is_time_series
@@ -63,7 +64,7 @@ def find_factors(
     left_out = {item.rv for item in missing}
     variables = model.basic_RVs + model.potentials
     factors = []
-    for rv, logp in zip(variables, model.logp(variables, sum=False), strict=True):
+    for rv, logp in zip(variables, _log_densities(model, variables), strict=True):
         if rv in paths:
             factors.append(
                 Factor(rv.name, _path_density(paths[rv], model.rvs_to_values[rv]), [logp])
@@ -76,6 +77,18 @@ def find_factors(
         elif rv not in left_out:
             factors.append(Factor(rv.name, [logp], [logp]))
     return factors
+
+
+def _log_densities(model: pm.Model, variables: list[TensorVariable]) -> list[TensorVariable]:
+    try:
+        return model.logp(variables, sum=False)
+    except ValueError:
+        for rv in model.observed_RVs:
+            try:
+                model.logp([rv])
+            except ValueError as error:
+                raise shape_error(rv.name, _observed(model, rv), error) from None
+        raise
 
 
 def _path_density(path: Path, x: TensorVariable) -> list[TensorVariable]:

@@ -15,8 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_pgas.graph.arrange import Series
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.evaluate import OuterProductError, evaluate, expand
+from pymc_pgas.graph.errors import UnsupportedModelError, shape_error
+from pymc_pgas.graph.evaluate import evaluate, expand
 from pymc_pgas.graph.expressions import Term
 from pymc_pgas.graph.factors import Factor, find_factors, find_missing
 from pymc_pgas.graph.imputation import Point, can_draw
@@ -147,7 +147,7 @@ def _example_point(model: pm.Model) -> dict[TensorVariable, np.ndarray]:
         try:
             known = evaluate([start], known)
         except (ValueError, IndexError) as error:
-            raise _shape_error(rv.name, error) from None
+            raise shape_error(rv.name, None, error) from None
         point[model.rvs_to_values[rv]] = np.array(known[start], model.rvs_to_values[rv].dtype)
     return point
 
@@ -161,7 +161,7 @@ def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, An
             try:
                 evaluate(factor.parts, example)
             except (ValueError, IndexError, AssertionError) as error:
-                raise _shape_error(factor.name, error) from None
+                raise shape_error(factor.name, factor.observed, error) from None
         raise
     for factor in factors:
         if not reader.random.isdisjoint(factor.parts):
@@ -171,21 +171,8 @@ def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, An
             )
         shapes = [reader.shapes[part] for part in factor.parts]
         if factor.observed is not None and sum(map(np.prod, shapes)) > factor.observed.size:
-            raise _shape_error(factor.name, OuterProductError(shapes[0]))
+            raise shape_error(factor.name, factor.observed, f"it has the shape {shapes[0]}")
     return reader
-
-
-def _shape_error(name: str, error: Exception) -> ValueError:
-    if isinstance(error, OuterProductError):
-        return ValueError(
-            f"The data and the parameters of {name!r} broadcast to the shape {error.args[0]}, "
-            "which pairs every time with every other. A (T, 1) column does that against a path of "
-            "shape (T,): flatten the column, or write x[:, None]."
-        )
-    return ValueError(
-        f"The density of {name!r} cannot be evaluated. Check that its data and the path have the "
-        f"same length. The cause: {error}"
-    )
 
 
 def _snapshot(model: pm.Model) -> tuple[list[Any], list[np.ndarray]]:

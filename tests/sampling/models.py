@@ -29,4 +29,7 @@ def assigned(model, step=None):
     """The variables that PyMC would give to each step method."""
     with model:
         _, chosen = pm.sampling.mcmc.assign_step_methods(model, step)
-    return {kind.__name__: [model.values_to_rvs[v].name for v in vs] for kind, vs in chosen.items()}
+    return {
+        kind.__name__: sorted(model.values_to_rvs[v].name for v in vs)
+        for kind, vs in chosen.items()
+    }

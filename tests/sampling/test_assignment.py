@@ -7,6 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
+from tests.graph.compare import assert_read_exactly
 from tests.sampling.models import RETURNS, assigned, declare, sample
 
 OURS = {"JointMetropolis": ["mu", "theta"], "CPFAS": ["x"]}
@@ -48,7 +49,7 @@ def test_interventions_keep_the_steps():
 
 def test_a_refused_model_is_left_to_nuts_with_the_reason():
     model = declare(more=lambda x: pm.Normal("drift", pt.cumsum(x), observed=RETURNS))
-    with pytest.warns(UserWarning, match="'drift' depends on the path 'x'.*left to PyMC"):
+    with pytest.warns(UserWarning, match="'drift' depends on 'x'.*left to PyMC"):
         assert assigned(model) == {"NUTS": ["mu", "theta", "x"]}
 
 
@@ -67,7 +68,9 @@ def test_inputs_of_an_unreadable_op_are_left_to_nuts():
     )
     assert assigned(model) == OURS | {"NUTS": ["k"]}
     with pytest.warns(UserWarning, match="Sort.*'k' will be left to PyMC"):
-        sample(model, 5, tune=5)
+        other = pm.Slice([model["k"]], model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+        sample(model, 5, tune=5, step=other)
+    assert_read_exactly(model)
 
 
 @pytest.mark.parametrize(

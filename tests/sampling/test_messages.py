@@ -21,7 +21,9 @@ def test_a_column_against_the_path_is_an_error(length):
     with pm.Model() as model:
         x = pgas.AR1("x", 0, 0.9, 0.3, shape=length)
         pm.Normal("y", 0, pt.exp(x / 2), observed=np.ones((length, 1)))
-    with pytest.raises(ValueError, match=rf"'y' broadcast to the shape \({length}, {length}\)"):
+    with pytest.raises(ValueError, match="'y' are a column"):
+        pgas.steps(model)
+    with pytest.raises(ValueError, match=rf"\({length}, 1\)"):
         sample(model)
 
 
@@ -37,7 +39,8 @@ def test_a_start_with_no_density_is_an_error():
 
 
 def test_nan_that_another_sampler_would_meet_is_an_error():
-    model = declare(np.append(RETURNS, np.nan), more=lambda x: pm.Poisson("count", 3))
+    model = declare(more=lambda x: pm.Poisson("count", 3))
+    pm.set_data({"returns": np.append(RETURNS, np.nan)}, model=model)
     with pytest.raises(ValueError, match=r"'y' has NaN.*'count'"):
         sample(model)
 

@@ -153,14 +153,12 @@ def test_the_progress_bar_shows_both_steps(model, capsys, monkeypatch):
     assert "States moved" in shown
 
 
-def test_pymc_works_on_the_result(model, two_chains):
-    pointwise = pm.compute_log_likelihood(
-        two_chains, model=model, progressbar=False
-    ).log_likelihood["y"]
-    expected = -0.5 * (
-        np.log(2 * np.pi) + paths(two_chains) + RETURNS**2 * np.exp(-paths(two_chains))
-    )
+def test_pymc_works_on_the_result():
+    model = pgas.sv_model(RETURNS)
+    idata = sample(model, chains=2)
+    pointwise = pm.compute_log_likelihood(idata, model=model, progressbar=False).log_likelihood["y"]
+    expected = -0.5 * (np.log(2 * np.pi) + paths(idata) + RETURNS**2 * np.exp(-paths(idata)))
     np.testing.assert_allclose(pointwise, expected)
-    new = pm.sample_posterior_predictive(two_chains, model=model, random_seed=1, progressbar=False)
-    errors = new.posterior_predictive["y"].values * np.exp(-paths(two_chains) / 2)
+    new = pm.sample_posterior_predictive(idata, model=model, random_seed=1, progressbar=False)
+    errors = new.posterior_predictive["y"].values * np.exp(-paths(idata) / 2)
     assert_standard_normal((np.mean(errors**2) - 1) * np.sqrt(errors.size / 2))
