@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis import risk
-from pymc_pgas.analysis.day import Daily, Day
+from pymc_pgas.analysis.day import Day, Inputs
 from pymc_pgas.analysis.many import ModelBuilder, check_fit_options, sample
 from pymc_pgas.analysis.observations import shape_of
 from pymc_pgas.analysis.points import parameter_values
@@ -175,7 +175,7 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     predictor = Predictor(model, parameters, design.particles, rng)
     observed = predictor.single_day().choose(design.name)
     first = len(observed.values) - (len(rows) - known)
-    _check_same_past(fitted, parameter_values(idata, fitted), predictor, observed, first)
+    _check_same_past(fitted, model, predictor.parameters, design.name)
 
     totals, days = [], []
     for step in predictor.steps():
@@ -194,19 +194,24 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     return Forecasts(np.diff(totals)[:count], pit, value_at_risk, shortfall, parameters)
 
 
-def _check_same_past(
-    fitted: pm.Model, parameters: dict, predictor: Predictor, observed: Daily, known: int
-) -> None:
+def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name: str) -> None:
     """Refuse a model in which later rows change the earlier days, as standardising does."""
-    now = predictor.single_day()
-    then = Day(fitted, parameters, np.random.default_rng(0))
-    pairs = [(then.choose(observed.name).values, observed.values[:known])]
-    days = np.arange(1, known - 1)
-    pairs += zip(then.series_on(days), now.series_on(days), strict=False)
-    if not all(a.shape == b.shape and np.allclose(a, b, 1e-9, 0, equal_nan=True) for a, b in pairs):
+    then, now = (Day(model, parameters, np.random.default_rng(0)) for model in (fitted, longer))
+    days = np.arange(len(then.choose(name).values))
+    sides = []
+    for day in (then, now):
+        # With the same seed, the two models give the same draws only if they agree on these days.
+        states = {key: np.ones((1, 1, *day.shapes[key[0]][:-1])) for key in day.offsets}
+        draws = day.draw(Inputs(parameters, states, day.series_on(days[-20:-1])))[name]
+        transitions = [value for each in day.transitions(parameters).values() for value in each]
+        sides.append(
+            np.concatenate([day.choose(name).values[days], draws, *transitions], axis=None)
+        )
+    if sides[0].shape != sides[1].shape or not np.allclose(sides[0], sides[1], 1e-9, 0, True):
         raise UnsupportedModelError(
-            "The data of the earlier days change when later rows are added, so the forecasts would "
-            "see the future. Do not demean or standardise inside `model`; give it a parameter."
+            "The model of the earlier days changes when later rows are added, so the forecasts "
+            "would see the future. Only priors may depend on the data as a whole: do not demean "
+            "or standardise inside `model`, but give it a parameter."
         )
 
 

@@ -28,7 +28,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_pgas.analysis.observations import Observation, evaluate, shape_of
+from pymc_pgas.analysis.observations import Observation, shape_of, value_of
 from pymc_pgas.compat import inlined, join_parts, takes_rows
 
 
@@ -72,6 +72,7 @@ class Cutter:
         self.randoms: list[Random] = []
         self._done: dict[Any, TensorVariable] = {}
         self._sources: dict[TensorVariable, frozenset] = {}
+        self._shapes: dict[TensorVariable, tuple[int, ...]] = {}
 
     def sources(self, tensor: TensorVariable) -> frozenset:
         """The random variables and named data on which a tensor's values depend directly."""
@@ -91,6 +92,27 @@ class Cutter:
     def is_random(self, tensor: TensorVariable) -> bool:
         return any(source.owner for source in self.sources(tensor))
 
+    def shape(self, tensor: TensorVariable) -> tuple[int, ...]:
+        if tensor not in self._shapes:
+            self._shapes[tensor] = self._shape(tensor)
+        return self._shapes[tensor]
+
+    def _shape(self, tensor: TensorVariable) -> tuple[int, ...]:
+        # PyTensor's own inference is slow, so the commonest operations are done here.
+        node = tensor.owner
+        if node and isinstance(node.op, Elemwise):
+            return np.broadcast_shapes(*map(self.shape, node.inputs))
+        if node and isinstance(node.op, DimShuffle):
+            inner = self.shape(node.inputs[0])
+            return tuple(1 if axis == "x" else inner[axis] for axis in node.op.new_order)
+        if node and isinstance(node.op, Subtensor) and None in tensor.type.shape:
+            return np.broadcast_to(0, self.shape(node.inputs[0]))[tuple(self._plain(node, 1))].shape
+        return shape_of(tensor)
+
+    def _one_day(self, tensor: TensorVariable, axis: int) -> TensorVariable:
+        shape = self.shape(tensor)
+        return pt.tensor(dtype=tensor.dtype, shape=(*shape[:axis], 1, *shape[axis + 1 :]))
+
     def whole(self, tensor: TensorVariable) -> TensorVariable:
         """A tensor that is the same on every day, in terms of the parameters' placeholders."""
         if tensor not in self._done:
@@ -104,15 +126,15 @@ class Cutter:
         if tensor in self.paths or tensor in self.declared:
             raise NotDailyError(f"it reads {tensor.name!r} at times far from its own")
         if isinstance(node.op, Shape | Shape_i):
-            shape = np.array(shape_of(node.inputs[0]), dtype="int64")
+            shape = np.array(self.shape(node.inputs[0]), dtype="int64")
             return pt.constant(shape[node.op.i] if isinstance(node.op, Shape_i) else shape)
         if self._is_parameter(tensor):
-            placeholder = pt.tensor(name=tensor.name, dtype=tensor.dtype, shape=shape_of(tensor))
+            placeholder = pt.tensor(dtype=tensor.dtype, shape=self.shape(tensor))
             return self.parameters.setdefault(tensor.name, placeholder)
         if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
             raise NotDailyError(f"it uses the random variable {tensor}, which has no time axis")
         if (value := _filling(node)) is not None:
-            return pt.broadcast_to(self.whole(value), shape_of(tensor))
+            return pt.broadcast_to(self.whole(value), self.shape(tensor))
         return node.op.make_node(*map(self.whole, node.inputs)).outputs[tensor.index]
 
     def _is_parameter(self, tensor: TensorVariable) -> bool:
@@ -137,7 +159,7 @@ class Cutter:
         if tensor in self.paths:
             if axis != tensor.ndim - 1:
                 raise NotDailyError(f"its time axis is not that of {tensor.name!r}")
-            return self.states.setdefault((tensor.name, offset), _one_day(tensor, axis))
+            return self.states.setdefault((tensor.name, offset), self._one_day(tensor, axis))
         if self.is_random(tensor):
             return self._through(tensor, axis, offset)
         if tensor.owner and self.sources(tensor):
@@ -146,11 +168,11 @@ class Cutter:
                 return self._through(tensor, axis, offset)
             except NotDailyError:
                 pass
-        values = np.moveaxis(evaluate(self.whole(tensor)), axis, 0)
+        values = np.moveaxis(value_of(self.whole(tensor)), axis, 0)
         name = tensor.name if tensor in self.model.data_vars else None
         if name is None and (usual := _usual(values)) is not None:
             return pt.constant(np.expand_dims(usual, axis))
-        self.series.append(Series(_one_day(tensor, axis), name, values, axis, offset))
+        self.series.append(Series(self._one_day(tensor, axis), name, values, axis, offset))
         return self.series[-1].placeholder
 
     def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
@@ -164,7 +186,7 @@ class Cutter:
             return self.day(first, axis, offset)
         if (value := _filling(node)) is not None:
             value = self._spread(pt.atleast_Nd(value, n=tensor.ndim), tensor, axis, offset)
-            return pt.broadcast_to(value, _one_day(tensor, axis).type.shape)
+            return pt.broadcast_to(value, self._one_day(tensor, axis).type.shape)
         if isinstance(op, Reshape):
             return self._reshaped(tensor, axis, offset)
         if isinstance(op, Subtensor):
@@ -202,19 +224,21 @@ class Cutter:
         for value, core_ndim in zip(op.dist_params(tensor.owner), op.ndims_params, strict=True):
             padded = pt.atleast_Nd(value, n=batch_ndim + core_ndim)
             parameters.append(self._spread(padded, tensor, axis, offset))
-        self.randoms.append(Random(_one_day(tensor, axis), tensor, parameters))
+        self.randoms.append(Random(self._one_day(tensor, axis), tensor, parameters))
         return self.randoms[-1].placeholder
 
     def _reshaped(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
-        source, shape = tensor.owner.inputs[0], shape_of(tensor)
-        before = shape_of(source)
+        source, shape = tensor.owner.inputs[0], self.shape(tensor)
+        before = self.shape(source)
         for inner, length in enumerate(before):
             if length == shape[axis] and np.prod(before[:inner]) == np.prod(shape[:axis]):
-                return self.day(source, inner, offset).reshape(_one_day(tensor, axis).type.shape)
+                return self.day(source, inner, offset).reshape(
+                    self._one_day(tensor, axis).type.shape
+                )
         raise NotDailyError("a reshape mixes time with another axis")
 
-    def _index(self, node: Apply, skip: int, axis: int) -> tuple[list, int, range]:
-        """A basic index in plain numbers, the axis that becomes `axis`, and the times it takes."""
+    def _plain(self, node: Apply, skip: int) -> list:
+        """A node's basic index, which follows its first `skip` inputs, in plain numbers."""
 
         def plain(entry: Any) -> Any:
             if isinstance(entry, slice):
@@ -223,11 +247,14 @@ class Cutter:
                 return None
             if self.is_random(entry := pt.as_tensor(entry)):
                 raise NotDailyError("it uses a random index")
-            return int(evaluate(self.whole(entry)))
+            return int(value_of(self.whole(entry)))
 
-        shape = shape_of(node.inputs[0])
         index = list(map(plain, indices_from_subtensor(node.inputs[skip:], node.op.idx_list)))
-        index += [slice(None)] * (len(shape) - len(index))
+        return index + [slice(None)] * (node.inputs[0].ndim - len(index))
+
+    def _index(self, node: Apply, skip: int, axis: int) -> tuple[list, int, range]:
+        """A node's index, the axis that becomes `axis`, and the times that it takes."""
+        shape, index = self.shape(node.inputs[0]), self._plain(node, skip)
         if skip == 1:
             axis = [i for i, entry in enumerate(index) if isinstance(entry, slice)][axis]
         times = range(shape[axis])[index[axis]]
@@ -244,7 +271,7 @@ class Cutter:
     def _overwritten(self, node: Apply, axis: int, offset: int) -> TensorVariable:
         base, part = node.inputs[:2]
         index, _, times = self._index(node, 2, axis)
-        length = shape_of(base)[axis]
+        length = self.shape(base)[axis]
         at_an_end = len(times) == 1 and times[0] in (0, length - 1)
         if at_an_end and (length > 2 or not self.is_random(part)):
             return self.day(base, axis, offset)
@@ -259,16 +286,11 @@ class Cutter:
 
     def _joined(self, node: Apply, axis: int, offset: int) -> TensorVariable:
         parts = join_parts(node)[1]
-        lengths = [shape_of(part)[axis] for part in parts]
+        lengths = [self.shape(part)[axis] for part in parts]
         main = max(range(len(parts)), key=lambda i: (lengths[i], self.is_random(parts[i])))
         if sum(lengths) - lengths[main] > 2:
             raise NotDailyError("its form changes part of the way through the series")
         return self.day(parts[main], axis, offset - sum(lengths[:main]))
-
-
-def _one_day(tensor: TensorVariable, axis: int) -> TensorVariable:
-    shape = shape_of(tensor)
-    return pt.tensor(dtype=tensor.dtype, shape=(*shape[:axis], 1, *shape[axis + 1 :]))
 
 
 def _usual(values: np.ndarray) -> np.ndarray | None:

@@ -8,7 +8,6 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.pytensorf import constant_fold
 from pytensor import shared
 from pytensor.compile import Mode
-from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -16,6 +15,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_pgas.analysis.results import dimensions
+from pymc_pgas.graph.evaluate import evaluate
 
 # The arrays are large and the graphs small, so NumPy is quick enough and nothing is compiled.
 _REWRITES = ["merge", "inline_SymbolicRandomVariable", "inline_ofg_expansion"]
@@ -34,7 +34,7 @@ class Observation(NamedTuple):
 def find_observations(model: pm.Model) -> list[Observation]:
     found = []
     for rv in model.observed_RVs:
-        values = np.asarray(evaluate(model.rvs_to_values[rv]), dtype=float)
+        values = np.asarray(value_of(model.rvs_to_values[rv]), dtype=float)
         name = rv.name.removesuffix("_observed")
         if f"{name}_unobserved" in model.named_vars:
             rv, values = _rejoin(model[name], rv, values)
@@ -44,9 +44,9 @@ def find_observations(model: pm.Model) -> list[Observation]:
     return found
 
 
-def evaluate(data: TensorVariable) -> np.ndarray:
+def value_of(data: TensorVariable) -> np.ndarray:
     """The value of a tensor that is known to be made of constants and data."""
-    return np.asarray(data.data if isinstance(data, Constant) else data.eval(mode=NUMPY_MODE))
+    return np.asarray(evaluate([data], {})[data])
 
 
 def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
@@ -54,7 +54,7 @@ def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
     if None not in tensor.type.shape:
         return tensor.type.shape
     lengths = constant_fold(tuple(tensor.shape), raise_not_constant=False)
-    return tuple(int(evaluate(n) if isinstance(n, TensorVariable) else n) for n in lengths)
+    return tuple(int(value_of(n) if isinstance(n, TensorVariable) else n) for n in lengths)
 
 
 def rebuilt(op: Any, parameters: list[TensorVariable], size: tuple) -> TensorVariable:
@@ -71,7 +71,7 @@ def _rejoin(
     # PyMC builds `y` by writing `y_observed` into the places where there are data.
     write = next(v.owner for v in ancestors([joined]) if v.owner and seen in v.owner.inputs[1:2])
     values = np.full(shape_of(write.outputs[0]), np.nan)
-    values[tuple(evaluate(index) for index in write.inputs[2:])] = seen_values
+    values[tuple(value_of(index) for index in write.inputs[2:])] = seen_values
 
     op = seen.owner.op
     if isinstance(op, PartialObservedRV):

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
 from pytensor import function
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
@@ -114,33 +113,21 @@ class Points:
             raise KeyError(no_value(self.model, [rv.name for rv in self.free if rv in missing]))
 
 
-def fitted_parameters(fit: xr.Dataset, model: pm.Model) -> list[str]:
-    """The variables of a fit that mean in this model what they meant in the fitted one.
-
-    A free variable does not if the model scales it by its data, and the data have changed. Its
-    deterministics then take its place.
-    """
-    free = [rv for rv in model.free_RVs if rv.name in fit and not is_time_series(rv)]
+def parameter_names(model: pm.Model) -> list[str]:
+    """The free variables other than paths and missing values, and the deterministics of those."""
+    free = [rv for rv in model.free_RVs if not is_time_series(rv)]
     free = [rv for rv in free if not rv.name.endswith("_unobserved")]
-    views = [d for d in model.deterministics if d.name in fit]
-    views = [d for d in views if not any(map(is_time_series, _parents(model, [d])))]
-    views = [d for d in views if _parents(model, [d]) <= set(model.free_RVs)]
-    names = [variable.name for variable in free + views]
-    for view in views:
-        parents = list(_parents(model, [view]))
-        stored = fit[view.name][0, 0].to_numpy()
-        if set(parents) <= set(free) and stored.shape == shape_of(view):
-            values = [fit[rv.name][0, 0].to_numpy() for rv in parents]
-            if not np.allclose(_function(parents, view)(*values), stored, rtol=1e-9, atol=0):
-                names = [name for name in names if model[name] not in parents]
-    return names
+    views = [d for d in model.deterministics if _parents(model, [d]) <= set(free)]
+    return [variable.name for variable in free + views]
 
 
 def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
     """One value for each parameter: a dict's own, or the posterior means of a fit."""
     if is_fit(parameters):
         fit = posterior(parameters)
-        return {name: pooled(fit[name]).mean(axis=0) for name in fitted_parameters(fit, model)}
+        return {
+            name: pooled(fit[name]).mean(axis=0) for name in parameter_names(model) if name in fit
+        }
     if not isinstance(parameters, Mapping | pd.Series):
         raise TypeError(
             "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
