@@ -37,7 +37,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         compute_convergence_checks=False,
     )
     seconds = time.perf_counter() - start
-    print(f"\n{az.summary(idata, var_names=['mu', 'phi', 'sigma']).to_string()}\n")
+    # ArviZ 1 would round phi's interval to 0.98 and 1.
+    summary = az.summary(idata, var_names=["mu", "phi", "sigma"], round_to="none").round(4)
+    summary = summary.round({"ess_bulk": 0, "ess_tail": 0, "r_hat": 3})
+    print(f"\n{summary.to_string()}\n")
     print(f"Time: {seconds:.1f} s, with compiling, which is slowest on the first run.")
 
     figure = pgas.plot_volatility(idata, model, unit="%")[0].figure
