@@ -253,7 +253,7 @@ def _coverage(violations: xr.DataArray) -> xr.Dataset:
 
 
 def _parameters(model: pm.Model, outcomes: list[Outcome]) -> dict[str, xr.DataArray]:
-    fits = [{} if outcome.error else outcome.value.parameters for outcome in outcomes]
+    fits: list[dict] = [{} if outcome.error else outcome.value.parameters for outcome in outcomes]
     found = {}
     for name, example in max(fits, key=len).items():
         values = [fit.get(name, np.full(example.shape, np.nan)) for fit in fits]

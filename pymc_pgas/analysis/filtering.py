@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.points import parameter_values
-from pymc_pgas.analysis.predictive import DEFAULT_PARTICLES, Cloud, Predictor, Step
+from pymc_pgas.analysis.predictive import Cloud, Predictor, Step
 from pymc_pgas.analysis.results import (
     RandomSeed,
     check_count,
@@ -19,6 +19,8 @@ from pymc_pgas.analysis.results import (
     dimensions,
 )
 
+# Enough to keep the error of the log-likelihood of some thousands of days well under 0.5.
+_PARTICLES = 50_000
 _STATE = ("particle_states", "particle_log_weights")
 
 
@@ -50,7 +52,7 @@ def particle_filter(
         Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
         whose posterior means are used.
     particles : int, optional
-        The default is 20,000, or as many as `start` has.
+        The default is 50,000, or as many as `start` has.
     start : xarray.Dataset, optional
         An earlier result to go on from. The model then holds the new days after the old ones, of
         which it may drop all but the last two. Only the new days are filtered.
@@ -77,7 +79,7 @@ def particle_filter(
     model, rng = check_model(model), np.random.default_rng(random_seed)
     if start is not None and not (isinstance(start, xr.Dataset) and _STATE[0] in start):
         raise TypeError("`start` must be the whole of an earlier result of particle_filter.")
-    usual = DEFAULT_PARTICLES if start is None else start.sizes["particle"]
+    usual = _PARTICLES if start is None else start.sizes["particle"]
     count = check_count("particles", usual if particles is None else particles, least=2)
     if start is not None and count != usual:
         raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")

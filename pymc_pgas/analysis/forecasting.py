@@ -157,7 +157,7 @@ def next_states(day: Day, parameters: Arrays, last: Arrays, rng: np.random.Gener
         trial = innovations | {name: innovations[name].repeat(len(_INNOVATIONS), axis=1)}
         trial[name].T[index[::-1]] = _INNOVATIONS[:, None]
         log_weights = _last_density(day, parameters, transitions, last, trial) - _INNOVATIONS**2 / 2
-        innovations[name][:, 0, *index] = _from_grid(log_weights, rng)
+        innovations[name].T[index[::-1]] = _from_grid(log_weights, rng)
     return {name: transitions[name].advance(last[name], innovations[name]) for name in last}
 
 

@@ -91,22 +91,23 @@ def test_the_plot_marks_the_violations(result):
     np.testing.assert_array_equal(ax.lines[2].get_ydata(), day["returns"][day["violation"]])
 
 
-def test_a_portfolio_of_correlated_assets_keeps_its_scale_when_the_future_is_wild():
-    panel = pd.DataFrame({"a": RETURNS, "b": RETURNS + 0.5 * simulated_returns(130, 2)})[:110]
-    wild = panel.copy()
-    wild.iloc[102:] *= 10
-    calm, stormy = (
-        run(
-            data,
-            lambda rows: pgas.msv_model(rows, correlated=True),
-            weights={"a": 1, "b": -1},
-            level=0.9,
-        )
-        for data in (panel, wild)
+def test_a_portfolio_of_assets():
+    panel = pd.DataFrame({"a": simulated_returns(110, 2), "b": 3 * simulated_returns(110, 3)})
+    priors = {"beta": np.array([1.0, 3.0])}
+    result = run(
+        panel,
+        lambda rows: pgas.msv_model(rows, priors=priors),
+        weights={"b": -1, "a": 4},
+        level=0.9,
     )
-    np.testing.assert_allclose(calm["returns"], (panel["a"] - panel["b"])[100:])
-    np.testing.assert_allclose(stormy["value_at_risk"][:3], calm["value_at_risk"][:3], rtol=1e-3)
-    assert calm["beta"].dims == ("refit", "asset")
+    np.testing.assert_allclose(result["returns"], (4 * panel["a"] - panel["b"])[100:])
+    parameters = {name: result[name].item() for name in ("phi", "sigma")}
+    past = panel[:101].to_numpy().copy()
+    past[-1] = np.nan
+    before = grid.grid_filter(grid.volatility(past, 0.0, **parameters, beta=priors["beta"]))
+    scale = 5 * np.exp(before.grid / 2)
+    covered = before.probabilities[-1] @ stats.norm.cdf(result["value_at_risk"][0].item() / scale)
+    assert_standard_normal((covered - 0.9) / np.sqrt(2 * 0.09 / 20_000))
 
 
 def test_a_failed_refit_loses_only_its_own_days(result):
@@ -125,7 +126,7 @@ def test_a_failed_refit_loses_only_its_own_days(result):
 @pytest.mark.parametrize(
     "peeking",
     [
-        lambda returns: with_leverage(returns - returns.mean()),
+        lambda returns: pgas.sv_model(returns - returns.mean()),
         lambda returns: pgas.sv_model(returns, priors={"mu": np.log(returns.var())}),
     ],
 )

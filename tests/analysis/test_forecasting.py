@@ -130,7 +130,7 @@ def test_correlated_assets_with_a_partly_missing_row():
     model = pgas.msv_model(panel, correlated=True)
     fit = point_mass(4000, phi=PHI, sigma=SIGMA, cholesky=[1.0, 0.8, 0.6], x_last=LAST)
     result = pgas.forecast(fit, model, random_seed=6)
-    errors = flat(result["y"] * np.exp(-result["x"] / 2))[:, 0] / np.sqrt((panel**2).mean()).values
+    errors = flat(result["y"] * np.exp(-result["x"] / 2))[:, 0]
     assert_moments(errors, 0, 1)
     assert_independent_mean(errors.prod(axis=1), 0.8)
 

@@ -112,6 +112,8 @@ def test_without_a_model_the_plot_still_finds_the_returns(idata):
 
 # LOO given the path may well find an influential day: the manual says why it is not the score.
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
+# ArviZ 0.23 calls Matplotlib in a way that it has deprecated.
+@pytest.mark.filterwarnings("ignore:Passing a dict or None as alias_mapping")
 def test_arviz_reads_the_result(model, idata):
     names = ["mu", "phi", "sigma"]
     summary = az.summary(idata, var_names=names, round_to=6)
