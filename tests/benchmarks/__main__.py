@@ -1,8 +1,9 @@
 """Time the samplers against their peers. Run it on a machine that is doing nothing else.
 
-A default run gives the slow samplers fewer draws and seeds, and NUTS and nutpie only two cases;
---full gives every sampler the standard run on every case, and takes hours. Results are saved as
-they come, and added to those already in the output folder, so parts can be run one at a time.
+A default run gives several seeds only to the comparisons with stochvol, and gives NUTS and nutpie
+short runs on two cases. --full gives every sampler the standard run on every case, and takes hours.
+Results are saved as they come, and added to those already in the output folder, so parts can be
+run one at a time.
 """
 
 import argparse

@@ -23,6 +23,7 @@ SHORTENED = {
     "nuts": (300, 700, 1),
     "nutpie": (300, 700, 1),
 }
+SEEDS_WITHOUT_STOCHVOL = 1
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
 BY_LENGTH = 500, 2_000, 2
 
@@ -47,6 +48,8 @@ def _time_case(name, case, options, fixed_plan=None):
             print(f"{sampler} is not installed, and is left out")
             continue
         plan = STANDARD if options.full else SHORTENED.get(sampler.split("-")[0], STANDARD)
+        if not options.full and "stochvol" not in case.samplers:
+            plan = (*plan[:2], min(plan[2], SEEDS_WITHOUT_STOCHVOL))
         tune, draws, seeds = _override(fixed_plan or plan, options)
         run, compiling = samplers.prepare(sampler, case)
         for seed in seeds:
