@@ -7,6 +7,7 @@ posterior, the rank of the truth is uniform, for any function of parameters, pat
 """
 
 import argparse
+import gc
 import logging
 from pathlib import Path
 
@@ -105,6 +106,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("build/calibration"))
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
+    gc.freeze()
     options.output.mkdir(parents=True, exist_ok=True)
     print("| Model | Data sets | Statistics | Largest abs(z) | Limit | Least chi-square p |")
     print("| --- | --- | --- | --- | --- | --- |")

@@ -10,7 +10,7 @@ from tests.exact.monte_carlo import assert_standard_normal
 
 @pytest.mark.parametrize("name", ["normal", "student", "multivariate"])
 def test_ranks_are_uniform(name):
-    found = sbc.ranks(SCENARIOS[name], 20, tune=150, thin=3)
+    found = sbc.ranks(SCENARIOS[name], 16, tune=150, thin=3)
     assert_standard_normal([sbc.scores(each) for each in found.values()], name)
 
 

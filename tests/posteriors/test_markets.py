@@ -216,3 +216,18 @@ def test_paths_that_share_a_likelihood_match_rejection_sampling(name):
     for level in 0.1, 0.5, 0.9:
         cut = np.quantile(expected, level, axis=0)
         assert_same_mean(found < cut, expected < cut, f"{name}, under the {level} point")
+
+
+def test_one_factor_for_the_banks_has_identified_loadings():
+    returns = reference.returns_of("banks")[-250:]
+    with pm.Model() as model:
+        # The factor has no level and the loadings are positive, which fixes its scale and its sign.
+        x = pgas.AR1("x", 0.0, *pgas.PhiSigma("theta", (0.7, 0.4), (0.1, 0.2), 0), shape=250)
+        own = pgas.AR1("own", pm.Normal("mu", -1, 1, shape=3), 0.8, 0.4, shape=(3, 250))
+        loadings = pm.HalfNormal("loadings", 2, shape=3)
+        common = pt.exp(x)[:, None, None] * pt.outer(loadings, loadings)
+        covariance = common + pt.exp(own.T)[:, :, None] * np.eye(3)
+        pm.MvNormal("y", np.zeros(3), cov=covariance, observed=returns)
+    first, second = (fit(model, 600, tune=300, seed=seed)["loadings"] for seed in (1, 2))
+    assert_same_mean(first, second, "loadings")
+    assert np.all(first.std(axis=0) < 0.15 * first.mean(axis=0))
