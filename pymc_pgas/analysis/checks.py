@@ -12,7 +12,7 @@ from pymc_pgas.analysis.forecasting import BLOCK
 from pymc_pgas.analysis.points import parameter_values
 from pymc_pgas.analysis.predictive import DEFAULT_PARTICLES, Predictor, integral_transform
 from pymc_pgas.analysis.results import RandomSeed, check_model, posterior
-from pymc_pgas.analysis.smoothing import DEFAULT_DRAWS, daily_moments, declared
+from pymc_pgas.analysis.smoothing import daily_moments, declared
 from pymc_pgas.graph.errors import UnsupportedModelError
 
 _NODES, _ERRORS = 60, 100_000
@@ -67,7 +67,7 @@ def residuals(
     found = {}
     for observed in day.observed:
         total, count = np.zeros(observed.values.shape), 0
-        for mean, variance in daily_moments(day, observed, fit, DEFAULT_DRAWS, rng):
+        for mean, variance in daily_moments(day, observed, fit, None, rng):
             total += ((observed.values - mean) / np.sqrt(variance)).sum(axis=0)
             count += len(mean)
         found[observed.name] = declared(model, observed, total / count)

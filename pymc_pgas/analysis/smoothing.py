@@ -26,7 +26,8 @@ from pymc_pgas.graph.errors import UnsupportedModelError
 from pymc_pgas.graph.inference import Smoother
 from pymc_pgas.graph.plan import plan_for
 
-DEFAULT_DRAWS = 1000
+# By default up to this many draws are used, and fewer if that many states must be drawn again.
+DEFAULT_DRAWS, DEFAULT_STATES = 1000, 10**8
 
 
 def path_summary(
@@ -36,7 +37,7 @@ def path_summary(
     var_name: str | None = None,
     volatility: bool = False,
     prob: float = 0.95,
-    draws: int = DEFAULT_DRAWS,
+    draws: int | None = None,
     random_seed: RandomSeed = None,
 ) -> xr.Dataset:
     """Compute the posterior mean and a pointwise band of a path, or of the volatility.
@@ -59,8 +60,9 @@ def path_summary(
         as the model declares it. For Student-t errors this is their scale.
     prob : float, default 0.95
         The probability in the band, which has equal tails.
-    draws : int, default 1000
-        The most posterior draws to use, evenly spaced.
+    draws : int, optional
+        The most posterior draws to use, evenly spaced. By default 1,000; or, down to 100, fewer for
+        a path of over 100,000 states that must be drawn again.
     random_seed : int or numpy.random.Generator, optional
         Used only if the path is drawn again.
 
@@ -78,7 +80,8 @@ def path_summary(
     >>> pgas.path_summary(idata, model, volatility=True).to_dataframe().shape
     (250, 3)
     """
-    prob, most = check_probability("prob", prob), check_count("draws", draws)
+    prob = check_probability("prob", prob)
+    most = None if draws is None else check_count("draws", draws)
     fit, rng = posterior(idata), np.random.default_rng(random_seed)
     model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
     if model is not None and volatility:
@@ -104,7 +107,7 @@ def declared(model: pm.Model, observed: Daily, values: np.ndarray) -> xr.DataArr
 
 
 def daily_moments(
-    day: Day, observed: Daily, fit: xr.Dataset, most: int, rng: np.random.Generator
+    day: Day, observed: Daily, fit: xr.Dataset, most: int | None, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks (draw, time, ...) of the observations' mean and variance given the day's states."""
     check_fit(day, fit)
@@ -147,20 +150,23 @@ def _path_draws(
     fit: xr.Dataset,
     model: pm.Model | None,
     names: list[str],
-    most: int,
+    most: int | None,
     rng: np.random.Generator,
     width: int = 1,
 ) -> Iterator[tuple[np.ndarray, Arrays]]:
     """Blocks of draws: their positions among the pooled draws, and the paths."""
-    rows = evenly_spaced(fit.sizes["chain"] * fit.sizes["draw"], most)
+    count = fit.sizes["chain"] * fit.sizes["draw"]
     if missing := [name for name in names if name not in fit]:
         if model is None or not set(missing) <= {path.name for path in model_paths(model)}:
             raise KeyError(
                 f"The result has no path {missing[0]!r}. Name the path with `var_name`; or, if it "
                 "was left out of the result, pass the model."
             )
+        affordable = max(DEFAULT_STATES // plan_for(model).reading.size, 100)
+        rows = evenly_spaced(count, most or min(DEFAULT_DRAWS, affordable))
         yield from _drawn_again(fit, model, names, rows, width, rng)
         return
+    rows = evenly_spaced(count, most or DEFAULT_DRAWS)
     step = max(1, BLOCK // (width * max(fit[name].shape[-1] for name in names)))
     for start in range(0, len(rows), step):
         chains, draws = np.divmod(rows[start : start + step], fit.sizes["draw"])

@@ -24,6 +24,7 @@ class Factor:
     parts: list[TensorVariable]  # to be read
     reference: list[TensorVariable]  # to check the reading by: PyMC's own, wherever it has one
     observed: np.ndarray | None = None
+    rewritten: bool = False  # whether `parts` is a cheaper form of a multivariate normal
     centred: bool = (
         False  # whether it is a normal or Student-t, whose scale may shrink onto a point
     )
@@ -71,7 +72,7 @@ def find_factors(
             )
         elif rv in gaps:
             parts = gaps[rv].log_densities()
-            factors.append(Factor(rv.name, parts, parts))
+            factors.append(Factor(rv.name, parts, parts, rewritten=True))
         elif rv in model.observed_RVs:
             factors.append(_observed_factor(model, rv, logp))
         elif rv not in left_out:
@@ -110,20 +111,17 @@ def _observed(model: pm.Model, rv: TensorVariable) -> np.ndarray:
 def _observed_factor(model: pm.Model, rv: TensorVariable, logp: TensorVariable) -> Factor:
     observed = _observed(model, rv)
     gaps, centred = np.isnan(observed), isinstance(rv.owner.op, (pm.Normal, pm.StudentT))
-    if not gaps.any():
-        rows = None if isinstance(rv.owner.op, PartialObservedRV) else _normal_rows(model, rv)
-        return Factor(rv.name, rows.log_densities() if rows else [logp], [logp], observed, centred)
-    # PyMC imputes NaN in an array, and lets it through in `pm.Data`.
-    if rows := _normal_rows(model, rv):
+    if not isinstance(rv.owner.op, PartialObservedRV) and (rows := _normal_rows(model, rv)):
         parts = rows.log_densities()
-    elif logp.ndim == observed.ndim:
-        parts = [pt.switch(gaps, 0.0, logp)]
-    else:
+        return Factor(rv.name, parts, parts if gaps.any() else [logp], observed, rewritten=True)
+    # PyMC imputes NaN in an array, and lets it through in `pm.Data`.
+    if gaps.any() and logp.ndim != observed.ndim:
         raise ValueError(
             f"The data of {rv.name!r} has NaN at index {np.argwhere(gaps)[0].tolist()}. Pass it as "
             "an array, not as pm.Data, so that PyMC imputes the missing values."
         )
-    return Factor(rv.name, parts, parts, observed, centred)
+    parts = [pt.switch(gaps, 0.0, logp) if gaps.any() else logp]
+    return Factor(rv.name, parts, parts, observed, centred=centred)
 
 
 def _normal_rows(model: pm.Model, rv: TensorVariable) -> Rows | None:

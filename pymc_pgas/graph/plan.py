@@ -43,9 +43,6 @@ class StateSpace:
 class Plan:
     def __init__(self, model: pm.Model) -> None:
         self.reading = reading = Reading(model)
-        self._hidden = {
-            name: var for var in reading.opaque.values() for name in reading.inputs_of([var])
-        }
         self._conditionals: dict[bytes, Program] = {}
         self._shares = np.zeros(reading.size, int)
         self.refusals: dict[str, UnsupportedModelError] = {}
@@ -53,16 +50,22 @@ class Plan:
         self.paths = self._usable_paths(model)
         self.missing = [item.rv.name for item in reading.missing]
         self.parameters: list[str] = []
-        self.movable = [
+        continuous = [
             rv.name
             for rv in model.free_RVs
             if rv.dtype.startswith("float")
             and not is_time_series(rv)
-            and rv.name not in (*self.missing, *self._hidden)
+            and rv.name not in self.missing
         ]
+        hidden = reading.inputs_of(list(reading.opaque.values()))
+        self.movable = [name for name in continuous if name not in hidden]
         load_kernels()
         self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
         self._add_small_parents(model)
+        #: The parameters of multivariate normal rows that are too many for the moves above.
+        rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
+        self.covariances = [n for n in continuous if n in rows and n not in self.parameters]
+        self.parameters += self.covariances
         verdicts = [verify(reading, space.program) for space in self.spaces]
         #: False if the model's own start point had no density, so that the check is still to do.
         self.verified = all(verdicts)

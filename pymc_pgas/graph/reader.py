@@ -17,7 +17,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import toposort, walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -48,12 +48,23 @@ def op_name(node: Apply) -> str:
     return kind.__name__ if kind.__module__.startswith("pytensor.") else ""
 
 
+def _value_inputs(node: Apply) -> Sequence[Variable]:
+    """The inputs whose values matter, and not only their shapes."""
+    if op_name(node) in ("Shape", "Shape_i"):
+        return []
+    return node.inputs[1:] if is_elementwise(node.outputs[0], ps.Second) else node.inputs
+
+
+def upstream(outputs: Sequence[Variable]) -> set[Variable]:
+    """The variables whose values the outputs depend on."""
+    return set(walk(outputs, lambda var: _value_inputs(var.owner) if var.owner else []))
+
+
 def _downstream(outputs: Sequence[Variable], sources: set[Variable]) -> set[Variable]:
-    """The variables whose values, and not only whose shapes, depend on the sources."""
+    """The variables that depend on the values of the sources."""
     found = set(sources)
     for node in toposort(outputs):
-        inputs = node.inputs[1:] if is_elementwise(node.outputs[0], ps.Second) else node.inputs
-        if not found.isdisjoint(inputs) and op_name(node) not in ("Shape", "Shape_i"):
+        if not found.isdisjoint(_value_inputs(node)):
             found.update(node.outputs)
     return found
 

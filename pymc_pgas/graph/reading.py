@@ -21,7 +21,7 @@ from pymc_pgas.graph.expressions import Term
 from pymc_pgas.graph.factors import Factor, find_factors, find_missing
 from pymc_pgas.graph.imputation import Point, can_draw
 from pymc_pgas.graph.paths import Path, find_paths
-from pymc_pgas.graph.reader import Reader
+from pymc_pgas.graph.reader import Reader, upstream
 
 
 class Reading:
@@ -90,7 +90,7 @@ class Reading:
         return [name for name, s in spans if ((entries >= s.start) & (entries < s.stop)).any()]
 
     def inputs_of(self, tensors: Sequence[TensorVariable]) -> list[str]:
-        found = set(ancestors(tensors))
+        found = upstream(tensors)
         return [name for name, value in self.variables.items() if value in found]
 
     def log_densities(self, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,7 +1,8 @@
 """What the two step methods share: their place in a chain's life, and the flat point."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -34,7 +35,7 @@ class State(StepMethodState):
 
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
-    _statistics: ClassVar[dict[str, tuple[type, Any]]]
+    _statistics: Mapping[str, tuple[type, Any]]  # each one's dtype and shape
 
     def __init__(self, model: pm.Model | None, method: str, rng: Any) -> None:
         if method not in METHODS:
@@ -67,12 +68,12 @@ class ParticleGibbsStep(BlockedStep):
         self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
         moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
-        self._written = reading.owners(np.array(moved))
+        self._written = list({*reading.owners(np.array(moved)), *self.names})
         # Forecasts start from these when the path is left out of the trace.
         self._ends = {
             _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces
         }
-        self.stats_dtypes_shapes = self._statistics | dict.fromkeys(self._ends, (float, ()))
+        self.stats_dtypes_shapes = {**self._statistics, **dict.fromkeys(self._ends, (float, ()))}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
         if initial_point is not None:
             self._check_start(reading.flatten(initial_point, self._needs_opaque))
@@ -89,7 +90,7 @@ class ParticleGibbsStep(BlockedStep):
             if "told" not in call.notes:
                 call.notes["told"] = True
                 check_trace(self.plan, call)
-                give_notices(self.plan)
+                give_notices(self.plan, call)
 
     @property
     def vars(self) -> list[Any]:

@@ -6,6 +6,7 @@ without a call to read, a model goes to NUTS and the memory check is skipped.
 """
 
 import inspect
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -17,6 +18,7 @@ class SampleCall(NamedTuple):
     tune: int
     chains: int
     var_names: list[str] | None
+    initialised: set[str]  # the names in `initvals`
     in_memory: bool  # whether the trace is PyMC's default one
     wants_nuts: bool  # whether an external NUTS was asked for by name
     notes: dict[str, Any]  # lasts for as long as the call is choosing its steps
@@ -38,12 +40,15 @@ def current_call() -> SampleCall | None:
             if _NOTES.get("call") is not given.get("rngs"):
                 _NOTES.clear()
                 _NOTES["call"] = given.get("rngs")
+            starts = given["initvals"] or {}
+            starts = [starts] if isinstance(starts, Mapping) else starts
             return SampleCall(
                 model=given["model"],
                 draws=given["draws"],
                 tune=1000 if given["tune"] is None else given["tune"],
                 chains=given["chains"],
                 var_names=given["var_names"],
+                initialised={str(key) for start in starts for key in start or {}},
                 in_memory=given["trace"] is None,
                 wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
                 notes=_NOTES,

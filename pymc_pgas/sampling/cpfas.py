@@ -1,7 +1,7 @@
 """The path step."""
 
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -49,11 +49,6 @@ class CPFAS(ParticleGibbsStep):
 
     name = "cpfas"
     particles: int
-    _statistics: ClassVar = {
-        "update_rate": (float, ()),
-        "resamplings": (int, ()),
-        "warning": (SamplerWarning, None),
-    }
 
     def __init__(
         self,
@@ -87,6 +82,11 @@ class CPFAS(ParticleGibbsStep):
 
     def _prepare(self) -> list[Program]:
         check_particles(self.plan, self.particles)
+        self._statistics = {
+            "update_rate": (float, ()),
+            "resamplings": (int, ()),
+            "warning": (SamplerWarning, None),
+        }
         self._spaces = [space for space in self.plan.spaces if space.series.name in self.names]
         return [space.program for space in self._spaces]
 

@@ -1,6 +1,6 @@
 """The parameter step."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,12 +14,14 @@ from pymc_pgas.graph.program import Program
 from pymc_pgas.kernels.vector import WIDTH
 from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.base import ParticleGibbsStep
+from pymc_pgas.sampling.covariance_updates import CovarianceUpdate
 from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate
 from pymc_pgas.sampling.path_updates import is_checkpoint
 from pymc_pgas.sampling.whitened_updates import WhitenedUpdate
 
 #: When parts of a model are updated given each other, one search for the mode is not enough.
 RESTARTS = (2, 6, 16, 48)
+_STATISTICS = {"accept_rate": (float, ()), "proposal_scale": (float, ())}
 
 
 class JointMetropolis(ParticleGibbsStep):
@@ -29,7 +31,7 @@ class JointMetropolis(ParticleGibbsStep):
     ----------
     vars : list of variables, optional
         By default, the paths' parameters, and those of the likelihood that are few or independent
-        of each other given the path.
+        of each other given the path. The step updates a large covariance matrix by NUTS.
     method : {"guided", "paper", "individual"}
         "guided" proposes them together and moves the path with them. "paper" moves (φ, σ) together
         given the path, and the rest singly. "individual" moves each singly. A single parameter gets
@@ -49,7 +51,6 @@ class JointMetropolis(ParticleGibbsStep):
     """
 
     name = "joint_metropolis"
-    _statistics: ClassVar = {"accept_rate": (float, ()), "proposal_scale": (float, ())}
 
     def __init__(
         self,
@@ -68,7 +69,7 @@ class JointMetropolis(ParticleGibbsStep):
         self.names = plan.parameters if vars is None else self._named(vars)
         if not self.names:
             raise ValueError("The model's paths have no free parameters for JointMetropolis.")
-        for name in set(self.names) - set(plan.movable):
+        for name in set(self.names) - {*plan.movable, *plan.covariances}:
             raise UnsupportedModelError(
                 f"JointMetropolis cannot move {name!r}: it is discrete, a path, a missing "
                 "observation, or the input of an operation that cannot be compiled."
@@ -78,7 +79,9 @@ class JointMetropolis(ParticleGibbsStep):
 
     def _prepare(self) -> list[Program]:
         plan, guided = self.plan, self.method == "guided"
-        self._owned = left = plan.reading.entries(self.names)
+        large = [name for name in plan.covariances if name in self.names]
+        self._covariance = CovarianceUpdate(self.model, plan, large) if large else None
+        self._owned = left = plan.reading.entries(name for name in self.names if name not in large)
         self._spaces = [space for space in plan.spaces if np.isin(space.joint, self._owned).any()]
         blocks = []
         levels: dict[int, int] = {}  # the path that each mean belongs to
@@ -91,7 +94,9 @@ class JointMetropolis(ParticleGibbsStep):
                 left = np.setdiff1d(left, block)
         self._conditionals = [plan.conditional(block) for block in [*blocks, *left[:, None]]]
         self._levels = {plan.conditional(np.array([k])): index for k, index in levels.items()}
-        return [space.program for space in self._spaces] + [*self._conditionals, *self._levels]
+        self._statistics = _STATISTICS | ({"diverging": (bool, ())} if large else {})
+        moved = plan.spaces if large else self._spaces
+        return [space.program for space in moved] + [*self._conditionals, *self._levels]
 
     def _start(self, values: np.ndarray) -> None:
         guided = self.method == "guided"
@@ -107,6 +112,8 @@ class JointMetropolis(ParticleGibbsStep):
         self._reported = len(whitened) if guided and whitened else 1
         self._iteration, self._unaided = 0, list(whitened) if guided else []
         self._add_centred_moves(values)
+        if self._covariance:
+            self._covariance.start(values, self.rng)
         self._in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in self._spaces)
 
     def _add_centred_moves(self, values: np.ndarray) -> None:
@@ -125,10 +132,14 @@ class JointMetropolis(ParticleGibbsStep):
         if tune and is_checkpoint(self._iteration):
             self._add_centred_moves(values)
         acceptances = [update.step(values, self._stream, tune) for update in self.updates]
-        return {
+        statistics = {
             "accept_rate": sum(acceptances[: self._reported]) / self._reported,
-            "proposal_scale": self.updates[0].proposal.scale,
+            "proposal_scale": self.updates[0].proposal.scale if self.updates else np.nan,
         }
+        # It comes last, since it leaves the opaque tensors in `values` out of date.
+        if self._covariance:
+            statistics["diverging"] = self._covariance.step(values, self.tune)
+        return statistics
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:

@@ -3,13 +3,15 @@
 import warnings
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
 from pymc_pgas.graph.plan import Plan
+from pymc_pgas.sampling.caller import SampleCall
 
 
-def give_notices(plan: Plan) -> None:
+def give_notices(plan: Plan, call: SampleCall) -> None:
     _check_gaps(plan)
-    for message in (*_slow_routes(plan), *_many_zeros(plan)):
+    for message in (*_slow_routes(plan), *_many_zeros(plan), *_ignored_starts(call)):
         warnings.warn(message, UserWarning, stacklevel=2)
 
 
@@ -35,7 +37,9 @@ def _slow_routes(plan: Plan) -> list[str]:
                 "Python. The draws are exact, but far slower."
             )
     for var in plan.reading.opaque.values():
-        names = ", ".join(map(repr, plan.reading.inputs_of([var])))
+        inputs = plan.reading.inputs_of([var])
+        if not (names := ", ".join(repr(name) for name in inputs if name not in plan.covariances)):
+            continue
         messages.append(
             f"{var.owner.op} cannot be compiled into the joint step, so {names} will be left to "
             "PyMC's samplers. The draws are exact, but slower."
@@ -52,3 +56,16 @@ def _many_zeros(plan: Plan) -> list[str]:
         if factor.centred and factor.observed is not None and factor.observed.size
         if np.sum(factor.observed == 0) > max(0.05 * factor.observed.size, 5)
     ]
+
+
+def _ignored_starts(call: SampleCall) -> list[str]:
+    """PyMC drops these in silence, and `phi` and `sigma` are often computed from something else."""
+    model, messages = call.model, []
+    for var in model.deterministics:
+        if var.name in call.initialised:
+            parents = [v.name for v in ancestors([var], model.basic_RVs) if v in model.free_RVs]
+            messages.append(
+                f"The start value of {var.name!r} is ignored, since it is computed from "
+                f"{', '.join(map(repr, parents))}. Put that in `initvals` instead."
+            )
+    return messages

@@ -21,7 +21,7 @@ def steps(
 ) -> list[BlockedStep]:
     """The particle Gibbs steps for a model, to pass to ``pm.sample(step=...)``.
 
-    A bare ``pm.sample()`` already uses them if the model has a `AR1`. Call this to change their
+    A bare ``pm.sample()`` already uses them if the model has an `AR1`. Call this to change their
     settings, or to use them on ``pm.AR`` or ``pm.GaussianRandomWalk``. Variables that they do not
     take go to PyMC's usual samplers.
 

@@ -50,6 +50,11 @@ def test_many_zeros_get_a_warning():
         sample(declare(RETURNS.round()), 5, tune=0)
 
 
+def test_a_start_value_that_pymc_ignores_gets_a_warning():
+    with pytest.warns(UserWarning, match="'phi' is ignored.*'theta'"):
+        sample(declare(), 5, tune=0, initvals={"phi": 0.5})
+
+
 def test_an_op_with_no_compiled_form_gets_a_warning():
     cube = pt.elemwise.Elemwise(Cube())
     with pytest.warns(UserWarning, match="no compiled form"):

@@ -147,6 +147,7 @@ def test_an_interrupt_keeps_the_draws_made(model):
 
 def test_the_progress_bar_shows_both_steps(model, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
+    monkeypatch.setenv("FORCE_COLOR", "1")
     sample(model, progressbar=True)
     shown = "".join(capsys.readouterr())
     assert "Accept Rate" in shown
