@@ -34,6 +34,8 @@ class Fault(NamedTuple):
     setting: str
 
 
+# Before sampling, the package checks its unguided density against PyMC's, and would refuse a model
+# outright. Faults in that density are therefore planted only where the guide has some sharpness.
 FAULTS = {
     "ancestor": Fault(
         "The ancestor is drawn without its transition density",
@@ -50,7 +52,7 @@ FAULTS = {
     "path-jacobian": Fault(
         "The Jacobian from the path to its innovations is dropped",
         "kernels/metropolis.py",
-        {"jacobian *= sd * precision": "jacobian *= precision"},
+        {"jacobian *= sd * precision": "jacobian *= precision if sharpness else sd * precision"},
         "normal-guided",
     ),
     "transform-jacobian": Fault(
@@ -63,8 +65,8 @@ FAULTS = {
         "The first state's density is dropped",
         "kernels/metropolis.py",
         {
-            "squares += w * w": "squares += w * w if t else 0.0 * w",
-            "jacobian *= sd * precision": "jacobian *= sd * precision if t else sd",
+            "squares += w * w": "squares += 0.0 * w if sharpness and t == 0 else w * w",
+            "*= sd * precision": "*= sd if sharpness and t == 0 else sd * precision",
         },
         "normal-guided",
     ),

@@ -56,11 +56,12 @@ def test_the_steps_keep_the_joint_distribution(setting):
     steps = kernels.frozen_steps(model, setting, starts[::-1], rng).values()
     assert not any("y" in step.names for step in steps)
 
-    scores = {}
-    for name, chains in run_chains(scenario, model, steps, starts, rng).items():
-        assert np.mean(chains[-1] != chains[0]) > 0.1, f"{name} hardly moves"
+    history, scores = run_chains(scenario, model, steps, starts, rng), {}
+    for name, chains in history.items():
         later = kernels.normal_scores(chains, prior[name])
         first = kernels.normal_scores(prior[name][:CHAINS], prior[name])
         scores[name] = score(later, first)
         scores[f"spread of {name}"] = score(later**2 - 1, first**2 - 1)
     assert_standard_normal(scores, str(setting))
+    for name, chains in history.items():
+        assert np.mean(chains[-1] != chains[0]) > 0.1, f"{name} hardly moves"

@@ -34,8 +34,8 @@ def test_a_kernel_keeps_the_posterior(setting, kernel):
 
     # Both sides take the same route back, so that a value which did not move is equal.
     before, after = (kernels.to_values(model, each) for each in (points, moved))
+    scores = kernels.paired_scores(statistics(scenario, before, y), statistics(scenario, after, y))
+    assert_standard_normal(scores, f"{setting} {kernel}")
     paths = scenario.processes(values)
     for name in paths if kernel == "cpfas" else set(values) - set(paths):
         assert np.mean(before[name] != after[name], axis=0).min() > 0.05, f"{name} hardly moves"
-    scores = kernels.paired_scores(statistics(scenario, before, y), statistics(scenario, after, y))
-    assert_standard_normal(scores, f"{setting} {kernel}")
