@@ -92,7 +92,9 @@ def _default_names(runs: list[xr.Dataset]) -> list[str]:
 
 def _draw_parameter(row: Any, title: str, fits: Mapping[str, xr.DataArray], lags: int) -> None:
     *traces, correlation, histogram = row
-    bins = np.histogram_bin_edges(np.concatenate([v.to_numpy().ravel() for v in fits.values()]), 40)
+    together = np.concatenate([v.to_numpy().ravel() for v in fits.values()])
+    # A few far draws, which mu always has, would squeeze the rest into one bin.
+    bins = np.histogram_bin_edges(together, 40, range=tuple(np.quantile(together, [0.002, 0.998])))
     for i, (name, values) in enumerate(fits.items()):
         chains, colour, prefix = values.to_numpy(), f"C{i}", f"{name}: " if name else ""
         traces[i].plot(chains.T, color=colour, linewidth=0.4, alpha=max(0.35, 1 / len(chains)))
@@ -101,7 +103,7 @@ def _draw_parameter(row: Any, title: str, fits: Mapping[str, xr.DataArray], lags
         factor = inefficiency(values.to_dataset(name="value"))["value"].item()
         label = f"{prefix}IF {factor:.1f}" if factor < 100 else f"{prefix}IF {factor:.0f}"
         correlation.plot(autocorrelation(chains)[: lags + 1], color=colour, label=label)
-        label = f"mean {chains.mean():.3g}"
+        label = f"mean {chains.mean():#.3g}"
         histogram.hist(chains.ravel(), bins, density=True, color=colour, alpha=0.5, label=label)
     traces[0].set_ylabel(title)
     correlation.axhline(0, color="black", linewidth=0.6)
