@@ -1,6 +1,7 @@
 """The examples in the README, the manual and the docstrings run, and the manual builds."""
 
 import doctest
+import functools
 import re
 import subprocess
 import sys
@@ -25,6 +26,7 @@ def short_runs(monkeypatch, tmp_path):
     """An example that leaves the length of its run to PyMC gets a short one."""
     sample = pm.sample
 
+    @functools.wraps(sample)
     def short(*args, **options):
         defaults = {"tune": 100, "chains": 2, "cores": 1, "compute_convergence_checks": False}
         return sample(*args, **defaults | ({} if args else {"draws": 100}) | options)
@@ -36,6 +38,8 @@ def short_runs(monkeypatch, tmp_path):
     plt.close("all")
 
 
+# Python says this of any fork once earlier tests have left a thread behind.
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_on_a_page_run(page):
     namespace = {"__name__": "__main__"}
