@@ -38,8 +38,6 @@ def short_runs(monkeypatch, tmp_path):
     plt.close("all")
 
 
-# Python says this of any fork once earlier tests have left a thread behind.
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_on_a_page_run(page):
     namespace = {"__name__": "__main__"}

@@ -43,7 +43,6 @@ def test_one_series_of_the_result_can_be_saved_and_forecast(fits, tmp_path):
 
 
 # Python says this of any fork, PyMC's too, once a library has started a thread.
-@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded:DeprecationWarning")
 def test_neither_the_executor_nor_the_order_nor_a_bad_series_matters(fits):
     shuffled = PANEL[["c", "a", "b"]].assign(flat=0.0)[["c", "flat", "a", "b"]]
     with pytest.warns(UserWarning, match=r"1 of 4 series have no result.*\n  flat: ValueError"):

@@ -147,7 +147,8 @@ def test_an_interrupt_keeps_the_draws_made(model):
 
 def test_the_progress_bar_shows_both_steps(model, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "200")
-    monkeypatch.setenv("FORCE_COLOR", "1")
+    # PyMC keeps the stream that it saw when it was imported.
+    monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)
     sample(model, progressbar=True)
     shown = "".join(capsys.readouterr())
     assert "Accept Rate" in shown
