@@ -26,7 +26,7 @@ class AdaptiveProposal:
     ) -> None:
         size = len(mean)
         self.covariance = root @ root.T
-        triangle = np.linalg.qr(root.T, mode="r").T
+        triangle = np.transpose(np.linalg.qr(root.T, mode="r"))
         self.proposal = Proposal(
             np.array(basis, float, order="C"),
             np.array(projection, float, order="C"),

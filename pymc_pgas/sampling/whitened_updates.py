@@ -82,10 +82,16 @@ class WhitenedUpdate:
         if not (fitted.works and self.space.program.varies and among.any()):
             return None
         by_theta, by_level = fitted.site_derivatives(values)
+        # The path's own parameters are in the likelihood only through leverage, and are no scale.
+        dynamics = [*self.space.persistence, *self.space.level]
+        among = among & ~np.isin(self.space.program.coordinates, dynamics)
         by_theta = np.where(among, by_theta, 0)
+        level = by_theta.sum(axis=0)
+        # Any parameter can offset one outlier, so every time must count alike.
+        size = np.abs(by_level) + np.median(np.abs(by_level)) + 1e-12
+        by_theta, by_level = by_theta / size[:, None], by_level / size
         ridge = np.linalg.lstsq(by_theta, -by_level, rcond=1e-6)[0] * among
         offsets = np.linalg.norm(by_theta @ ridge + by_level) < misfit * np.linalg.norm(by_level)
-        level = by_theta.sum(axis=0)
         return (ridge, level / (level @ ridge)) if offsets and level @ ridge > 0 else None
 
     @property
