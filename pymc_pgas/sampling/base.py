@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
+from rich.progress import TextColumn
+from rich.table import Column
 
 from pymc_pgas.graph.arrange import Series
 from pymc_pgas.graph.checks import check_start, log_density, verify
@@ -19,6 +21,7 @@ from pymc_pgas.graph.program import Program
 from pymc_pgas.graph.scalars import pending_errors
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.random import new_stream
+from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.caller import current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
@@ -35,6 +38,7 @@ class State(StepMethodState):
 
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
+    _shown: tuple[str, str]  # the statistic in the progress bar, and its heading
     _statistics: Mapping[str, tuple[type, Any]]  # each one's dtype and shape
 
     def __init__(self, model: pm.Model | None, method: str, rng: Any) -> None:
@@ -59,6 +63,30 @@ class ParticleGibbsStep(BlockedStep):
     @abstractmethod
     def _update(self, values: np.ndarray) -> dict[str, Any]:
         """Change the flat point in place, and return the statistics."""
+
+    @staticmethod
+    @abstractmethod
+    def _claims(plan: Plan) -> list[str]:
+        """The variables that a bare `pm.sample()` should give to the step."""
+
+    # What PyMC asks of the class
+
+    @classmethod
+    def competence(cls, var: Any, has_grad: bool = False) -> Competence:
+        plan = automatic_plan(var)
+        ours = plan is not None and var.name in cls._claims(plan)
+        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
+
+    @classmethod
+    def _progressbar_config(cls, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+        name, heading = cls._shown
+        column = TextColumn(f"{{task.fields[{name}]:0.2f}}", table_column=Column(heading, ratio=1))
+        return [column], {name: [0.0] * n_chains}
+
+    @classmethod
+    def _make_progressbar_update_functions(cls) -> tuple[Any, ...]:
+        name, _ = cls._shown
+        return (lambda statistics: {name: statistics[name]},)
 
     # The life of a step
 

@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.step_methods.compound import Competence
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_pgas.graph.errors import UnsupportedModelError
 from pymc_pgas.graph.imputation import Point
+from pymc_pgas.graph.plan import Plan
 from pymc_pgas.graph.program import Program
 from pymc_pgas.kernels.vector import WIDTH
-from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.memory import check_particles
 from pymc_pgas.sampling.path_updates import PathUpdate
@@ -48,6 +45,7 @@ class CPFAS(ParticleGibbsStep):
     """
 
     name = "cpfas"
+    _shown = ("update_rate", "States moved")
     particles: int
 
     def __init__(
@@ -115,18 +113,5 @@ class CPFAS(ParticleGibbsStep):
         return SamplerWarning(WarningType.CONVERGENCE, complaints, "warn") if complaints else None
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
-        plan = automatic_plan(var)
-        ours = plan is not None and var.name in plan.paths + plan.missing
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
-        column = TextColumn(
-            "{task.fields[update_rate]:0.2f}", table_column=Column("States moved", ratio=1)
-        )
-        return [column], {"update_rate": [0.0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        return (lambda statistics: {"update_rate": statistics["update_rate"]},)
+    def _claims(plan: Plan) -> list[str]:
+        return plan.paths + plan.missing

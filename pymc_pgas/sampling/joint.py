@@ -4,15 +4,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import Competence
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_pgas.graph.errors import UnsupportedModelError
 from pymc_pgas.graph.imputation import Point
+from pymc_pgas.graph.plan import Plan
 from pymc_pgas.graph.program import Program
 from pymc_pgas.kernels.vector import WIDTH
-from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.covariance_updates import CovarianceUpdate
 from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate
@@ -51,6 +48,7 @@ class JointMetropolis(ParticleGibbsStep):
     """
 
     name = "joint_metropolis"
+    _shown = ("accept_rate", "Accept Rate")
 
     def __init__(
         self,
@@ -142,18 +140,5 @@ class JointMetropolis(ParticleGibbsStep):
         return statistics
 
     @staticmethod
-    def competence(var: Any, has_grad: bool = False) -> Competence:
-        plan = automatic_plan(var)
-        ours = plan is not None and var.name in plan.parameters
-        return Competence.IDEAL if ours else Competence.INCOMPATIBLE
-
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
-        column = TextColumn(
-            "{task.fields[accept_rate]:0.2f}", table_column=Column("Accept Rate", ratio=1)
-        )
-        return [column], {"accept_rate": [0.0] * n_chains}
-
-    @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any, ...]:
-        return (lambda statistics: {"accept_rate": statistics["accept_rate"]},)
+    def _claims(plan: Plan) -> list[str]:
+        return plan.parameters
