@@ -74,6 +74,8 @@ def load_kernels() -> None:
     for function in _KERNELS:
         if not hasattr(function, "unchecked"):
             function.unchecked = function.compile(_argument_types(function.py_func))
+            # A caller's literal argument, such as 0, would otherwise compile it a second time.
+            function.disable_compile()
 
 
 def _argument_types(owner: Any) -> tuple[Any, ...]:
