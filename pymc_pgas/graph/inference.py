@@ -46,7 +46,7 @@ class Smoother:
 
     def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
         self._plan, self._rng, self._stream = plan, rng, new_stream(rng)
-        self._guides = [FittedGuide(s.program.density(), s.program.varies) for s in plan.spaces]
+        self._guides = [space.program.guide() for space in plan.spaces]
         length = max(space.series.length for space in plan.spaces)
         self._particles, self._updates = new_particles(WIDTH, length), np.zeros(length)
         self._last: list[np.ndarray] = []

@@ -14,6 +14,7 @@ from pymc_pgas.graph.codegen import generate
 from pymc_pgas.graph.expressions import walk
 from pymc_pgas.graph.scalars import Interpreted
 from pymc_pgas.kernels.density import Density
+from pymc_pgas.kernels.fitting import FittedGuide
 from pymc_pgas.kernels.lanes import allocate
 
 
@@ -58,6 +59,10 @@ class Program:
         self.paired = any(node.op == "state" and node.payload == 1 for node in likelihood)
         #: Whether the likelihood involves anything but the path and the data.
         self.varies = any(node.op in ("theta", "value") for node in likelihood)
+        #: The entries of θ that it involves, if it varies with those alone.
+        self.inputs = None
+        if self.varies and all(node.op != "value" for node in likelihood):
+            self.inputs = np.unique([int(n.payload) for n in likelihood if n.op == "theta"])
         #: The last entry of the point that it reads, other than θ and its own path; or -1.
         self.last_given = max(
             (int(n.payload.max()) for n in everything if n.op == "value"), default=-1
@@ -77,6 +82,10 @@ class Program:
             self.length,
             self.paired,
         )
+
+    def guide(self) -> FittedGuide:
+        """A guide for the path, not yet fitted."""
+        return FittedGuide(self.density(), self.varies, self.inputs)
 
     @functools.cached_property
     def _loaded(self) -> tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]:

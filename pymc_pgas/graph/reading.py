@@ -46,6 +46,10 @@ class Reading:
             name: slice(reader.starts[value], reader.starts[value] + reader.size(value))
             for name, value in self.variables.items()
         }
+        self._layout = {
+            name: (value.name, self.spans[name], self.shapes[name], np.dtype(value.dtype))
+            for name, value in self.variables.items()
+        }
         self.size = sum(map(reader.size, example))
         self.terms = self._without_missing(
             term
@@ -65,7 +69,7 @@ class Reading:
 
     def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
         """The point as one new vector, followed if asked by the opaque tensors."""
-        arrays = [point[value.name] for value in self.variables.values()]
+        arrays = [point[key] for key, _, _, _ in self._layout.values()]
         if opaque and self.opaque:
             arrays += self._opaque_function(*arrays)
         return np.concatenate(arrays, axis=None, dtype=float)
@@ -74,9 +78,8 @@ class Reading:
         """Some of the point's entries, as views of the vector where their dtype allows."""
         point = {}
         for name in names:
-            value, array = self.variables[name], values[self.spans[name]].reshape(self.shapes[name])
-            dtype = value.type.dtype
-            point[value.name] = array if dtype == "float64" else array.astype(dtype)
+            key, span, shape, dtype = self._layout[name]
+            point[key] = values[span].reshape(shape).astype(dtype, copy=False)
         return point
 
     def entries(self, names: Iterable[str]) -> np.ndarray:

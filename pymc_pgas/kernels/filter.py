@@ -23,7 +23,8 @@ from pymc_pgas.kernels.guide import (
     Guide,
     build_chain,
     centre_shift,
-    site,
+    own_site,
+    paired_site,
 )
 from pymc_pgas.kernels.jit import (
     Floats,
@@ -94,13 +95,16 @@ def _log_weight(
     gain = repeat(0.0)
     for t in range(start, stop):
         term = get(buffers, (TERMS, t - start))
-        if sharpness:
-            a, b, a_previous, b_previous, c = site(guide.sites, t, sharpness)
-            u = get(buffers, (CURRENT, t - start + 1)) - (shift + guide.nodes[t, CENTRE])
+        u = get(buffers, (CURRENT, t - start + 1)) - (shift + guide.nodes[t, CENTRE])
+        if sharpness and density.paired:
+            a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
             term -= u * (b - 0.5 * a * u)
-            if density.paired and t > 0:
+            if t > 0:
                 before = get(buffers, (CURRENT, t - start)) - (shift + guide.nodes[t - 1, CENTRE])
                 term -= before * (b_previous - 0.5 * a_previous * before + c * u)
+        elif sharpness:
+            a, b = own_site(guide, t, sharpness)
+            term -= u * (b - 0.5 * a * u)
         gain += term
     return gain
 
@@ -123,8 +127,8 @@ def _propagate(
         x = get(particles.previous, group)
         put(buffers, (CURRENT, 0), x)
         for t in range(start, stop):
-            noise = get(chain, (t, SD)) * get(buffers, (PREVIOUS, t - start))
-            x = get(chain, (t, OFFSET)) + noise + get(chain, (t, SLOPE)) * x
+            noise = chain[t, SD, 0] * get(buffers, (PREVIOUS, t - start))
+            x = chain[t, OFFSET, 0] + noise + chain[t, SLOPE, 0] * x
             held = x
             if settings.conditional:
                 if group == 0:
@@ -154,7 +158,7 @@ def _reference_ancestor(
     chain, buffers, x = guide.chain, guide.buffers, values[density.path_start + t]
     for group in range(len(particles.current)):
         before = get(particles.current, group)
-        z = (x - get(chain, (t, OFFSET)) - get(chain, (t, SLOPE)) * before) / get(chain, (t, SD))
+        z = (x - chain[t, OFFSET, 0] - chain[t, SLOPE, 0] * before) / chain[t, SD, 0]
         log_weight = get(particles.log_weights, group) - 0.5 * z * z
         if density.paired:
             put(buffers, (CURRENT, 0), before)

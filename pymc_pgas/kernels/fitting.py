@@ -20,6 +20,7 @@ from pymc_pgas.kernels.guide import (
     SPREAD,
     B,
     Guide,
+    Surface,
     build_chain,
     fit_sites,
     recur,
@@ -64,17 +65,25 @@ def _rule(paired: bool, varies: bool) -> np.ndarray:
 
 
 class FittedGuide:
-    """A guide for one density. Until it is fitted, and if the fit fails, `works` is false."""
+    """A guide for one density. Until it is fitted, and if the fit fails, `works` is false.
 
-    def __init__(self, density: Density, varies: bool) -> None:
+    `varies` is whether the likelihood involves anything but the path and the data. If that is only
+    some entries of θ, they are the `inputs`.
+    """
+
+    def __init__(self, density: Density, varies: bool, inputs: np.ndarray | None = None) -> None:
         length, size = density.length, len(density.coordinates)
-        self.density, self.works = density, False
+        columns = 5 if density.paired else 2
+        self.density, self.inputs, self.works = density, inputs, False
+        self.theta_lanes = density.table[THETA : THETA + size]
         self.guide = Guide(
             nodes=np.zeros((length, 4)),
             rule=_rule(density.paired, varies),
             reference=np.zeros(size),
             level=np.zeros(size),
-            sites=allocate(length, 5) if varies else np.zeros((length, 5, 1)),
+            refits=varies,
+            sites=allocate(length, columns) if varies else np.zeros((length, columns, 1)),
+            surface=Surface(np.full((1, 2), -1, np.int32), np.zeros(size), allocate(1)),
             chain=allocate(length, 3),
             buffers=allocate(9, BLOCK + 1),
         )
@@ -86,10 +95,12 @@ class FittedGuide:
     def sharpness(self) -> float:
         return float(self.works)
 
-    def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def log_densities(
+        self, values: np.ndarray, thetas: np.ndarray, guide: Guide | None = None
+    ) -> np.ndarray:
         """The whitened density at up to seven θ, with the z of the path in `values`."""
         self.set_lanes(values, thetas)
-        whitened_density(self.density, self.guide, values, self.sharpness, self._out)
+        whitened_density(self.density, guide or self.guide, values, self.sharpness, self._out)
         return self._out[0, 1 : len(thetas) + 1].copy()
 
     def log_density(self, values: np.ndarray) -> float:
@@ -127,7 +138,7 @@ class FittedGuide:
             guide.reference[:], guide.level[:] = theta, 0
             self._nodes, distance = self._climb(values, nodes, tolerance)
             self.works = bool(distance < 1)
-            if self.works and guide.sites.shape[2] > 1 and len(theta):
+            if self.works and guide.refits and len(theta):
                 guide.level[:] = self._level(values)
 
     def _climb(self, values: np.ndarray, nodes: Chain, tolerance: float) -> tuple[Chain, float]:
@@ -171,14 +182,14 @@ class FittedGuide:
         """How each site's slope changes with each θ, and with the level of the path."""
         theta, sites, centre = values[self.density.coordinates], self.guide.sites, self.guide.nodes
         level, self.guide.level[:] = self.guide.level.copy(), 0
-        steps = 1e-4 * np.eye(len(theta))
+        steps, columns = 1e-4 * np.eye(len(theta)), [B, B_PREVIOUS] if self.density.paired else [B]
 
         def slopes(thetas: np.ndarray, shift: float = 0.0) -> np.ndarray:
             self.set_lanes(values, thetas)
             centre[:, CENTRE] += shift
             fit_sites(self.density, self.guide, values)
             centre[:, CENTRE] -= shift
-            return sites[:, B, : len(thetas) + 1] + sites[:, B_PREVIOUS, : len(thetas) + 1]
+            return sites[:, columns, : len(thetas) + 1].sum(axis=1)
 
         parts = [slopes(theta + steps[k : k + WIDTH - 1]) for k in range(0, len(theta), WIDTH - 1)]
         by_theta = np.hstack([part[:, 1:] - part[:, :1] for part in parts]) / 1e-4
@@ -196,7 +207,6 @@ class FittedGuide:
         )
 
     def set_lanes(self, values: np.ndarray, thetas: np.ndarray | None = None) -> None:
-        rows = self.density.table[THETA : THETA + len(self.density.coordinates)]
-        rows[:] = values[self.density.coordinates, None]
+        self.theta_lanes[:] = values[self.density.coordinates, None]
         if thetas is not None:
-            rows[:, 1 : len(thetas) + 1] = thetas.T
+            self.theta_lanes[:, 1 : len(thetas) + 1] = thetas.T

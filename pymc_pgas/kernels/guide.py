@@ -27,7 +27,7 @@ from pymc_pgas.kernels.density import (
     log_likelihood,
     prepare,
 )
-from pymc_pgas.kernels.jit import Floats, Matrix, Stack, formula, kernel, routine
+from pymc_pgas.kernels.jit import Floats, IndexMatrix, Matrix, Stack, formula, kernel, routine
 from pymc_pgas.kernels.lanes import (
     Lanes,
     address,
@@ -41,9 +41,17 @@ from pymc_pgas.kernels.lanes import (
 )
 
 CENTRE, PREVIOUS_SPREAD, LEAN, SPREAD = range(4)  # the columns of `nodes`
-A, B, A_PREVIOUS, B_PREVIOUS, C = range(5)  # of `sites`
+A, B, A_PREVIOUS, B_PREVIOUS, C = range(5)  # of `sites`; the last three only if paired
 OFFSET, SLOPE, SD = range(3)  # of `chain`
 PREVIOUS, CURRENT, TERMS, MOMENTS = range(4)  # of `buffers`; the moments take six
+
+
+class Surface(NamedTuple):
+    """The terms of a polynomial in θ - reference. The first is the constant."""
+
+    monomials: IndexMatrix  # (term, 2): which entries of θ are its factors, or -1 for none
+    reach: Floats  # each entry counts as no further than this from the reference
+    terms: Matrix  # (term, lane): their values
 
 
 class Guide(NamedTuple):
@@ -53,8 +61,10 @@ class Guide(NamedTuple):
     # Every centre moves by level · (θ - reference): a likelihood's scale trades off against x.
     reference: Floats
     level: Floats
-    sites: Stack  # (time, 5, lane); one lane if they do not change
-    chain: Stack  # (time, 3, lane)
+    refits: bool  # whether the sites are fitted for each chain, or are polynomials in θ
+    sites: Stack  # (time, column, lane) if they are fitted, and else (time, column, term)
+    surface: Surface
+    chain: Stack  # (time, 3, lane); a filter needs only the first lane
     buffers: Stack  # (9, BLOCK + 1, lane)
 
 
@@ -66,29 +76,60 @@ def centre_shift(density: Density, guide: Guide) -> Lanes:
     return shift
 
 
-@formula
-def _fetch(sites: np.ndarray, t: int, column: int) -> Lanes:
-    return repeat(sites[t, column, 0]) if sites.shape[2] == 1 else get(sites, (t, column))
+@routine
+def _evaluate_terms(density: Density, guide: Guide) -> None:
+    monomials, reach = guide.surface.monomials, guide.surface.reach
+    for term in range(len(monomials)):
+        product = repeat(1.0)
+        for side in range(2):
+            k = monomials[term, side]
+            if k >= 0:
+                gap = get(density.table, THETA + k) - guide.reference[k]
+                product *= -at_least(-at_least(gap, -reach[k]), -reach[k])
+        put(guide.surface.terms, term, product)
 
 
 @formula
-def site(sites: np.ndarray, t: int, sharpness: float) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
+def own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
+    """a and b at time t, of a likelihood that is not paired."""
+    sites = guide.sites
+    if guide.refits:
+        return sharpness * get(sites, (t, A)), get(sites, (t, B))
+    a, b = repeat(sites[t, A, 0]), repeat(sites[t, B, 0])
+    for k in range(1, sites.shape[2]):
+        term = get(guide.surface.terms, k)
+        a, b = a + term * sites[t, A, k], b + term * sites[t, B, k]
+    return sharpness * at_least(a, 0.0), b
+
+
+@formula
+def paired_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """a, b, a', b' and c at time t."""
-    return (
-        sharpness * _fetch(sites, t, A),
-        _fetch(sites, t, B),
-        sharpness * _fetch(sites, t, A_PREVIOUS),
-        _fetch(sites, t, B_PREVIOUS),
-        sharpness * _fetch(sites, t, C),
-    )
+    sites = guide.sites
+    if guide.refits:
+        a, b, c = get(sites, (t, A)), get(sites, (t, B)), get(sites, (t, C))
+        a_previous, b_previous = get(sites, (t, A_PREVIOUS)), get(sites, (t, B_PREVIOUS))
+    else:
+        a = b = a_previous = b_previous = c = repeat(0.0)
+        for k in range(sites.shape[2]):
+            term = get(guide.surface.terms, k)
+            a, b, c = (
+                a + term * sites[t, A, k],
+                b + term * sites[t, B, k],
+                c + term * sites[t, C, k],
+            )
+            a_previous += term * sites[t, A_PREVIOUS, k]
+            b_previous += term * sites[t, B_PREVIOUS, k]
+        a, a_previous, c = _nearest_concave(a, a_previous, c)
+    return sharpness * a, b, sharpness * a_previous, b_previous, sharpness * c
 
 
 @formula
-def _keep(sites: np.ndarray, t: int, column: int, x: Lanes) -> None:
-    if sites.shape[2] == 1:
-        sites[t, column, 0] = first_lane(x)
+def _keep(array: np.ndarray, t: int, column: int, x: Lanes) -> None:
+    if array.shape[2] == 1:
+        array[t, column, 0] = first_lane(x)
     else:
-        put(sites, (t, column), x)
+        put(array, (t, column), x)
 
 
 @routine
@@ -163,6 +204,39 @@ def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, floa
     return flat, expected
 
 
+@formula
+def _backward_pass(density: Density, guide: Guide, sharpness: float, paired: bool) -> None:
+    table, nodes, chain = density.table, guide.nodes, guide.chain
+    shift = centre_shift(density, guide)
+    intercept, phi, sd = get(table, INTERCEPT), get(table, PHI), get(table, SIGMA)
+    p = 1.0 / (sd * sd)
+    # What the sites from time t on say of x_t, as -curvature u²/2 + gradient u.
+    curvature = gradient = a = b = a_previous = b_previous = c = zero = repeat(0.0)
+    for t in range(density.length - 1, -1, -1):
+        if t == 0:
+            intercept, phi, sd = get(table, FIRST_MEAN), zero, get(table, FIRST_SD)
+            p = 1.0 / (sd * sd)
+        if paired:
+            a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
+        elif sharpness:
+            a, b = own_site(guide, t, sharpness)
+        centre, before = shift + nodes[t, CENTRE], shift + nodes[max(t - 1, 0), CENTRE]
+        variance = 1.0 / (curvature + (a + p))
+        curvature, gradient = curvature + a, gradient + b
+        drift = intercept + phi * before - centre
+        pull, slope = gradient + p * drift, variance * (p * phi)
+        gradient = slope * (gradient - curvature * drift)
+        if paired:
+            gradient += b_previous + variance * c * pull
+            curvature = a_previous + variance * (p * phi * (phi * curvature - 2.0 * c) - c * c)
+            slope += variance * c
+        else:
+            curvature = variance * (p * phi * phi * curvature)
+        _keep(chain, t, OFFSET, centre + variance * pull - slope * before)
+        _keep(chain, t, SLOPE, slope)
+        _keep(chain, t, SD, sqrt(variance))
+
+
 @kernel
 def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float) -> None:
     """Find the chain for the θ in the table, with the sites' curvatures scaled by `sharpness`.
@@ -170,32 +244,16 @@ def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float
     Below 1 the chain has the same centre and a wider spread. At 0 there are no sites at all, and
     the chain is the prior.
     """
-    table, nodes, sites, chain = density.table, guide.nodes, guide.sites, guide.chain
-    if sharpness and sites.shape[2] > 1:
+    if sharpness and guide.refits:
         fit_sites(density, guide, values)
     else:
         prepare(density, values)
-    shift = centre_shift(density, guide)
-    intercept, phi, sd = get(table, INTERCEPT), get(table, PHI), get(table, SIGMA)
-    p = 1.0 / (sd * sd)
-    # What the sites from time t on say of x_t, as -curvature u²/2 + gradient u.
-    curvature = gradient = zero = repeat(0.0)
-    flat = (zero, zero, zero, zero, zero)
-    for t in range(density.length - 1, -1, -1):
-        if t == 0:
-            intercept, phi, sd = get(table, FIRST_MEAN), zero, get(table, FIRST_SD)
-            p = 1.0 / (sd * sd)
-        a, b, a_previous, b_previous, c = site(sites, t, sharpness) if sharpness else flat
-        centre, before = shift + nodes[t, CENTRE], shift + nodes[max(t - 1, 0), CENTRE]
-        curvature, gradient = curvature + a, gradient + b
-        drift = intercept + phi * before - centre
-        variance = 1.0 / (p + curvature)
-        pull, slope = gradient + p * drift, variance * (p * phi + c)
-        put(chain, (t, OFFSET), centre + variance * pull - slope * before)
-        put(chain, (t, SLOPE), slope)
-        put(chain, (t, SD), sqrt(variance))
-        gradient = b_previous + variance * (p * phi * (gradient - curvature * drift) + c * pull)
-        curvature = a_previous + variance * (p * phi * (phi * curvature - 2.0 * c) - c * c)
+        _evaluate_terms(density, guide)
+    # Written twice, so that the usual case is compiled without the terms for pairs.
+    if sharpness and density.paired:
+        _backward_pass(density, guide, sharpness, True)
+    else:
+        _backward_pass(density, guide, sharpness, False)
 
 
 @kernel

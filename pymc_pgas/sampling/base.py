@@ -145,7 +145,7 @@ class ParticleGibbsStep(BlockedStep):
             error, pending_errors[:] = pending_errors[0], []
             raise error
         for name, position in self._ends.items():
-            statistics[name] = values[position]
+            statistics[name] = values.item(position)
         point = point | self.plan.reading.unflatten(values, self._written)
         # The missing values were integrated out, so they are drawn before any other step sees them.
         if self._imputer:

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_pgas.graph.plan import StateSpace
 from pymc_pgas.kernels.density import BLOCK
 from pymc_pgas.kernels.filter import WIDE, Settings, new_particles, sweep
-from pymc_pgas.kernels.fitting import FittedGuide
+from pymc_pgas.kernels.surfaces import REFIT, quickest_guide
 
 #: The paper's filter: proposals from the prior, and resampling at every time.
 PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
@@ -34,7 +34,10 @@ class PathUpdate:
 
     def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
         self.space, self.guided = space, guided
-        self.fitted = FittedGuide(space.program.density(), space.program.varies)
+        self.fitted = space.program.guide()
+        # A filter has one θ, so its chain takes one lane, and stays in the processor's cache.
+        self.guide = self.fitted.guide._replace(chain=np.zeros((space.series.length, 3, 1)))
+        self.quick = self.guide
         self.particles = new_particles(particles, space.series.length)
         self.settings = [Settings(True, k, 2, 0.8) for k in (0.0, WIDE, 1.0)] if guided else [PAPER]
         self.widen_every, self.bootstrap_every = 3, 7
@@ -58,12 +61,12 @@ class PathUpdate:
         kind = GUIDED if self._iteration % self.widen_every else WIDENED
         if not (self.guided and fitted.works and self._iteration % self.bootstrap_every):
             kind = BOOTSTRAP
-        settings = self.settings[kind]
+        settings, guide = self.settings[kind], self.quick if self._iteration % REFIT else self.guide
         counts = sweep.unchecked(
-            fitted.density, fitted.guide, self.particles, settings, values, stream, self.updates
+            fitted.density, guide, self.particles, settings, values, stream, self.updates
         )
         if tune and self.guided:
-            self._theta += values[fitted.density.coordinates]
+            self._thetas.append(values[fitted.density.coordinates])
             self._records[kind].append(counts)
             if is_checkpoint(self._iteration):
                 self._tune(values)
@@ -73,7 +76,7 @@ class PathUpdate:
         self.updates[:], self.sweeps = 0, 0
 
     def _restart_records(self) -> None:
-        self._theta = np.zeros(len(self.space.program.coordinates))
+        self._thetas: list[np.ndarray] = []
         self._records: list[list[tuple[int, int]]] = [[], [], []]
 
     def _tune(self, values: np.ndarray) -> None:
@@ -91,9 +94,12 @@ class PathUpdate:
         poor = spells[GUIDED] < 10
         self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 4 if poor else 50
 
-        centre = values.copy()
-        centre[self.space.program.coordinates] = self._theta / sum(map(len, self._records))
+        centre, thetas = values.copy(), np.array(self._thetas)
+        centre[self.space.program.coordinates] = thetas.mean(axis=0)
         self.fitted.fit(centre)
+        # Resampling confines a site's error to its own stretch of time.
+        quick = quickest_guide(self.fitted, values, thetas, tolerance=np.sqrt(0.25 + length / 500))
+        self.quick = quick._replace(chain=self.guide.chain)
         self._restart_records()
         self.forget_updates()
 

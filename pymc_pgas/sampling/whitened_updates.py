@@ -4,9 +4,10 @@ import numpy as np
 
 from pymc_pgas.graph.plan import StateSpace
 from pymc_pgas.kernels.adaptation import AdaptiveProposal
-from pymc_pgas.kernels.fitting import FittedGuide
+from pymc_pgas.kernels.guide import Guide
 from pymc_pgas.kernels.laplace import newton, probe_scales
 from pymc_pgas.kernels.metropolis import whitened_move
+from pymc_pgas.kernels.surfaces import REFIT, quickest_guide
 from pymc_pgas.kernels.vector import WIDTH
 from pymc_pgas.sampling.path_updates import is_checkpoint, is_flat
 
@@ -20,7 +21,7 @@ class WhitenedUpdate:
 
     def __init__(self, space: StateSpace, owned: np.ndarray) -> None:
         self.space = space
-        self.fitted = FittedGuide(space.program.density(), space.program.varies)
+        self.fitted = space.program.guide()
         coordinates = space.program.coordinates
         self._wide = np.isin(coordinates, space.wide)
         self._own = np.isin(coordinates, owned) & ~self._wide
@@ -32,6 +33,8 @@ class WhitenedUpdate:
         If `relocate`, the chain moves to a point drawn widely round it, so that chains start apart.
         """
         fitted, coordinates = self.fitted, self.space.program.coordinates
+        self.quick = fitted.guide
+        self._thetas: list[np.ndarray] = []
         work, z = values.copy(), rng.standard_normal(fitted.density.length)
 
         def move(step: np.ndarray) -> None:
@@ -101,12 +104,13 @@ class WhitenedUpdate:
     def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
         """Independence proposals, and a random walk: seldom if they do well, else every time."""
         self._iteration += 1
-        acceptance = self._move(values, stream, INDEPENDENT)
+        guide = self.quick if self._iteration % REFIT else self.fitted.guide
+        acceptance = self._move(guide, values, stream, INDEPENDENT)
         poor = self.poor
         if poor:
-            self._move(values, stream, INDEPENDENT)
+            self._move(guide, values, stream, INDEPENDENT)
         if poor or self._iteration % (4 if tune else 16) == 0:
-            walk = self._move(values, stream, self.proposal.scale)
+            walk = self._move(guide, values, stream, self.proposal.scale)
             if tune:
                 self.proposal.learn_scale(walk)
         if tune:
@@ -124,17 +128,20 @@ class WhitenedUpdate:
             if reach and k in self.space.persistence
         ]
 
-    def _move(self, values: np.ndarray, stream: np.ndarray, scale: float) -> float:
+    def _move(self, guide: Guide, values: np.ndarray, stream: np.ndarray, scale: float) -> float:
         fitted, proposal = self.fitted, self.proposal.proposal
         return whitened_move.unchecked(
-            fitted.density, fitted.guide, proposal, values, stream, fitted.sharpness, scale
+            fitted.density, guide, proposal, values, stream, fitted.sharpness, scale
         )
 
     def _tune(self, values: np.ndarray, acceptance: float) -> None:
         coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
+        self._thetas.append(values[coordinates])
         self.proposal.learn_shape(values[coordinates])
         self._acceptance += (acceptance - self._acceptance) * 4 / (self._iteration + 20)
         if is_checkpoint(self._iteration):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
+            self.quick = quickest_guide(self.fitted, values, np.array(self._thetas), tolerance=0.5)
+            self._thetas.clear()
