@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.kernels.density import Density, log_likelihood, set_theta
+from pymc_pgas.kernels.density import BLOCK, Density, log_likelihood, set_theta
 from pymc_pgas.kernels.guide import (
     CENTRE,
     CURRENT,
@@ -41,7 +41,9 @@ from pymc_pgas.kernels.lanes import (
     address,
     allocate,
     at_least,
+    entry,
     get,
+    prefetch,
     put,
     repeat,
     with_first,
@@ -95,12 +97,14 @@ def _log_weight(
     gain = repeat(0.0)
     for t in range(start, stop):
         term = get(buffers, (TERMS, t - start))
-        u = get(buffers, (CURRENT, t - start + 1)) - (shift + guide.nodes[t, CENTRE])
+        u = get(buffers, (CURRENT, t - start + 1)) - (shift + entry(guide.nodes, (t, CENTRE)))
         if sharpness and density.paired:
             a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
             term -= u * (b - 0.5 * a * u)
             if t > 0:
-                before = get(buffers, (CURRENT, t - start)) - (shift + guide.nodes[t - 1, CENTRE])
+                before = get(buffers, (CURRENT, t - start)) - (
+                    shift + entry(guide.nodes, (t - 1, CENTRE))
+                )
                 term -= before * (b_previous - 0.5 * a_previous * before + c * u)
         elif sharpness:
             a, b = own_site(guide, t, sharpness)
@@ -127,13 +131,14 @@ def _propagate(
         x = get(particles.previous, group)
         put(buffers, (CURRENT, 0), x)
         for t in range(start, stop):
-            noise = chain[t, SD, 0] * get(buffers, (PREVIOUS, t - start))
-            x = chain[t, OFFSET, 0] + noise + chain[t, SLOPE, 0] * x
+            noise = entry(chain, (t, SD, 0)) * get(buffers, (PREVIOUS, t - start))
+            x = entry(chain, (t, OFFSET, 0)) + noise + entry(chain, (t, SLOPE, 0)) * x
             held = x
             if settings.conditional:
                 if group == 0:
-                    held = with_first(x, values[density.path_start + t])
+                    held = with_first(x, entry(values, (density.path_start + t,)))
                 put(particles.history, (t, group), held)
+                prefetch(particles.history, (t + 2 * BLOCK, group))
             put(buffers, (CURRENT, t - start + 1), held)
         put(particles.current, group, get(buffers, (CURRENT, stop - start)))
         gain = _log_weight(density, guide, values, settings.sharpness, start, stop)

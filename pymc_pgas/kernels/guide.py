@@ -32,6 +32,7 @@ from pymc_pgas.kernels.lanes import (
     Lanes,
     address,
     at_least,
+    entry,
     first_lane,
     get,
     if_finite,
@@ -95,10 +96,10 @@ def own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
     sites = guide.sites
     if guide.refits:
         return sharpness * get(sites, (t, A)), get(sites, (t, B))
-    a, b = repeat(sites[t, A, 0]), repeat(sites[t, B, 0])
+    a, b = repeat(entry(sites, (t, A, 0))), repeat(entry(sites, (t, B, 0)))
     for k in range(1, sites.shape[2]):
         term = get(guide.surface.terms, k)
-        a, b = a + term * sites[t, A, k], b + term * sites[t, B, k]
+        a, b = a + term * entry(sites, (t, A, k)), b + term * entry(sites, (t, B, k))
     return sharpness * at_least(a, 0.0), b
 
 
@@ -114,12 +115,12 @@ def paired_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes, L
         for k in range(sites.shape[2]):
             term = get(guide.surface.terms, k)
             a, b, c = (
-                a + term * sites[t, A, k],
-                b + term * sites[t, B, k],
-                c + term * sites[t, C, k],
+                a + term * entry(sites, (t, A, k)),
+                b + term * entry(sites, (t, B, k)),
+                c + term * entry(sites, (t, C, k)),
             )
-            a_previous += term * sites[t, A_PREVIOUS, k]
-            b_previous += term * sites[t, B_PREVIOUS, k]
+            a_previous += term * entry(sites, (t, A_PREVIOUS, k))
+            b_previous += term * entry(sites, (t, B_PREVIOUS, k))
         a, a_previous, c = _nearest_concave(a, a_previous, c)
     return sharpness * a, b, sharpness * a_previous, b_previous, sharpness * c
 
@@ -220,7 +221,10 @@ def _backward_pass(density: Density, guide: Guide, sharpness: float, paired: boo
             a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
         elif sharpness:
             a, b = own_site(guide, t, sharpness)
-        centre, before = shift + nodes[t, CENTRE], shift + nodes[max(t - 1, 0), CENTRE]
+        centre, before = (
+            shift + entry(nodes, (t, CENTRE)),
+            shift + entry(nodes, (max(t - 1, 0), CENTRE)),
+        )
         variance = 1.0 / (curvature + (a + p))
         curvature, gradient = curvature + a, gradient + b
         drift = intercept + phi * before - centre

@@ -138,6 +138,33 @@ def put(typing: Any, array: Any, row: Any, x: Any) -> Any:
 
 
 @intrinsic
+def entry(typing: Any, array: Any, index: Any) -> Any:
+    """array[index], for a tuple of indices. Numba's own form spends time on negative ones."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        items = zip(cgutils.unpack_tuple(builder, values[1]), index.types, strict=True)
+        indices = [context.cast(builder, item, kind, types.intp) for item, kind in items]
+        data = context.make_array(array)(context, builder, values[0])
+        return builder.load(cgutils.get_item_pointer(context, builder, array, data, indices))
+
+    return array.dtype(array, index), codegen
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Start to bring array[row] into the cache. A row past the end does no harm."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        pointer = row_pointer(context, builder, signature, values)
+        options = [ir.IntType(32)(k) for k in (0, 3, 1)]  # to read, to keep, data
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + [ir.IntType(32)] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), *options])
+
+    return types.void(array, row), codegen
+
+
+@intrinsic
 def address(typing: Any, array: Any, row: Any) -> Any:
     """Where array[row] starts in memory."""
     return types.intp(array, row), lambda *c: c[1].ptrtoint(row_pointer(*c), vector.INTEGER)

@@ -30,9 +30,11 @@ from pymc_pgas.kernels.lanes import (
     Lanes,
     address,
     at_least,
+    entry,
     first_lane,
     get,
     log,
+    prefetch,
     put,
     repeat,
     sqrt,
@@ -85,15 +87,17 @@ def whitened_density(
         stop, jacobian = min(start + BLOCK, density.length), repeat(1.0)
         put(buffers, (CURRENT, 0), x)
         for t in range(start, stop):
-            mean = chain[t, OFFSET, 0] + chain[t, SLOPE, 0] * old
-            old = values[density.path_start + t]
-            z = (old - mean) / chain[t, SD, 0]
+            mean = entry(chain, (t, OFFSET, 0)) + entry(chain, (t, SLOPE, 0)) * old
+            old = entry(values, (density.path_start + t,))
+            z = (old - mean) / entry(chain, (t, SD, 0))
             sd, before = get(chain, (t, SD)), x
             x = get(chain, (t, OFFSET)) + sd * z + get(chain, (t, SLOPE)) * before
             w = (x - intercept - phi * before) * precision
             squares += w * w
             jacobian *= sd * precision
             put(chain, (t, OFFSET), x)
+            for column in range(3):
+                prefetch(chain, (t + 2 * BLOCK, column))
             put(buffers, (CURRENT, t - start + 1), x)
             if t == 0:
                 intercept, phi, precision = get(table, INTERCEPT), get(table, PHI), later
