@@ -95,12 +95,15 @@ class FittedGuide:
     def sharpness(self) -> float:
         return float(self.works)
 
-    def log_densities(
-        self, values: np.ndarray, thetas: np.ndarray, guide: Guide | None = None
-    ) -> np.ndarray:
+    def variance(self) -> np.ndarray:
+        """Each state's variance, as the nodes have it."""
+        assert self._nodes is not None
+        return self._nodes.variance()
+
+    def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         """The whitened density at up to seven θ, with the z of the path in `values`."""
         self.set_lanes(values, thetas)
-        whitened_density(self.density, guide or self.guide, values, self.sharpness, self._out)
+        whitened_density(self.density, self.guide, values, self.sharpness, self._out)
         return self._out[0, 1 : len(thetas) + 1].copy()
 
     def log_density(self, values: np.ndarray) -> float:

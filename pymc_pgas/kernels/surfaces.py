@@ -9,43 +9,44 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from pymc_pgas.kernels.fitting import FittedGuide
-from pymc_pgas.kernels.guide import Guide, Surface, fit_sites
+from pymc_pgas.kernels.guide import CENTRE, Guide, Surface, build_chain, fit_sites
 from pymc_pgas.kernels.lanes import allocate
 from pymc_pgas.kernels.vector import WIDTH
 
-#: With more terms than this, a polynomial saves little.
-MOST_TERMS = 21
+#: A limit on the memory that a polynomial takes.
+MOST_TERMS = 28
 #: A polynomial is poor far out in the tails, so one iteration in this many does without it.
 REFIT = 23
 #: The draws of θ that are kept back to try a polynomial on.
-TRIALS = 2 * (WIDTH - 1)
+TRIALS = 2 * WIDTH
 
 
 def quickest_guide(
     fitted: FittedGuide, values: np.ndarray, thetas: np.ndarray, tolerance: float
 ) -> Guide:
-    """A polynomial guide that is near enough to `fitted` at these draws of θ, or else that one.
+    """The guide with the least work for each effective draw, at these draws of θ.
 
-    Near enough is a standard deviation below `tolerance` in the log density of a whitened move.
+    A polynomial's error is the Kullback-Leibler divergence of its chain from the fitted one. An
+    error of `tolerance` is taken to halve the effective draws.
     """
-    if not fitted.works or fitted.inputs is None or len(thetas) < TRIALS + 2 * WIDTH:
+    if not fitted.works or fitted.inputs is None or len(thetas) < 2 * TRIALS:
         return fitted.guide
     kept_back = np.linspace(0, len(thetas) - 1, TRIALS).astype(int)
-    trials, thetas = np.split(thetas[kept_back], 2), np.delete(thetas, kept_back, axis=0)
-
-    def log_densities(guide: Guide) -> np.ndarray:
-        return np.concatenate([fitted.log_densities(values, part, guide) for part in trials])
-
-    goal, best, least = log_densities(fitted.guide), fitted.guide, tolerance
+    trials, thetas = thetas[kept_back], np.delete(thetas, kept_back, axis=0)
+    goal = _transitions(fitted, fitted.guide, values, trials)
+    # Work is counted in moves with constant sites; the two rates are rough, from timings.
+    best, least = fitted.guide, 1 + 0.5 * len(fitted.guide.rule)
     for degree in range(3):
         terms = len(_monomials(fitted.inputs, degree))
-        # A few more terms cost little, so a higher degree is tried unless the error is tiny.
-        if terms > min(MOST_TERMS, len(thetas) / 2) or least < tolerance / 8:
+        work = 1 + 0.012 * terms * fitted.guide.sites.shape[1]
+        if work >= least or terms > min(MOST_TERMS, len(thetas) / 2):
             break
         guide = polynomial_guide(fitted, values, thetas, degree)
-        with np.errstate(invalid="ignore"):
-            if (error := np.std(log_densities(guide) - goal)) < least:
-                best, least = guide, error
+        error = fitted.density.length * _divergence(
+            goal, _transitions(fitted, guide, values, trials)
+        )
+        if (cost := work * (1 + error / tolerance)) < least:
+            best, least = guide, cost
     return best
 
 
@@ -76,3 +77,31 @@ def polynomial_guide(
 def _monomials(inputs: np.ndarray, degree: int) -> np.ndarray:
     products = combinations_with_replacement([-1, *inputs], degree)
     return np.array([(*factors, -1, -1)[:2] for factors in products], np.int32)
+
+
+def _transitions(
+    fitted: FittedGuide, guide: Guide, values: np.ndarray, thetas: np.ndarray
+) -> np.ndarray:
+    """The chain's mean and deviation for x_t, as x_{t-1} lies a deviation either side of its centre.
+
+    The shape is (2, side, time, θ). A long series gives only a few thousand of its times.
+    """
+    times = np.arange(1, fitted.density.length, 1 + fitted.density.length // 4096)
+    sides = np.outer([-1, 1], np.sqrt(fitted.variance()[times - 1]))
+    parts = []
+    for batch in np.split(thetas, len(thetas) // WIDTH):
+        fitted.theta_lanes[:] = batch.T
+        build_chain(fitted.density, guide, values, 1.0)
+        offset, slope, sd = guide.chain[times].transpose(1, 0, 2)
+        before = (guide.nodes[times - 1, CENTRE] + sides)[..., None]
+        before = before + (batch - guide.reference) @ guide.level
+        parts.append(np.broadcast_arrays(offset + slope * before, sd))
+    return np.concatenate(parts, axis=-1)
+
+
+def _divergence(first: np.ndarray, second: np.ndarray) -> float:
+    """The mean divergence of two nearly equal sets of normal distributions."""
+    (mean, sd), (other_mean, other_sd) = first, second
+    with np.errstate(all="ignore"):
+        terms = 0.5 * ((mean - other_mean) / sd) ** 2 + np.log(sd / other_sd) ** 2
+        return terms.sum() / terms.size

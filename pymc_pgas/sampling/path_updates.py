@@ -98,7 +98,7 @@ class PathUpdate:
         centre[self.space.program.coordinates] = thetas.mean(axis=0)
         self.fitted.fit(centre)
         # Resampling confines a site's error to its own stretch of time.
-        quick = quickest_guide(self.fitted, values, thetas, tolerance=np.sqrt(0.25 + length / 500))
+        quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
         self.quick = quick._replace(chain=self.guide.chain)
         self._restart_records()
         self.forget_updates()

@@ -143,5 +143,5 @@ class WhitenedUpdate:
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
-            self.quick = quickest_guide(self.fitted, values, np.array(self._thetas), tolerance=0.5)
+            self.quick = quickest_guide(self.fitted, values, np.array(self._thetas), tolerance=0.3)
             self._thetas.clear()
