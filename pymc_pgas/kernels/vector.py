@@ -164,11 +164,16 @@ def log_of_normal(x: Vector) -> Vector:
 def log(x: Vector) -> Vector:
     tiny = x < 2.0**-1022
     result = log_of_normal(where(tiny, x * 2.0**54, x)) - where(tiny, 54 * math.log(2), 0.0)
+    return _with_extremes(x, result)
+
+
+def _with_extremes(x: Vector, result: Vector) -> Vector:
     result = where(x < math.inf, result, x)
     return where(x > 0.0, result, where(x.compare("==", 0.0), -math.inf, math.nan))
 
 
 def log1p(x: Vector) -> Vector:
     total = x + 1.0
-    lost = (x - (total - 1.0)) / total
-    return log(total) + where(lost.intrinsic("fabs") < 1.0, lost, 0.0)
+    # What the sum lost to rounding counts only near 1, where 1 / total is nearly 2 - total.
+    lost = where(total < 2.0, (x - (total - 1.0)) * (total.like(2.0) - total), 0.0)
+    return _with_extremes(total, log_of_normal(total) + lost)
