@@ -34,10 +34,8 @@ def takes_rows(node: Apply) -> bool:
 
 def inlined(node: Apply) -> list:
     """The outputs of an OpFromGraph's node, written out in terms of its inputs."""
-    inner = node.op.fgraph
+    inner = inner_graph(node.op)
     given = dict(zip(inner.inputs, node.inputs, strict=True))
-    if hasattr(inner, "bind"):  # PyTensor 3 freezes inner graphs
-        return inner.bind(given)
     return graph_replace(inner.outputs, given, strict=False)
 
 

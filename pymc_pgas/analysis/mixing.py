@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy import fft
 
 from pymc_pgas.analysis.results import posterior, select
 
@@ -59,9 +59,9 @@ def autocorrelation(chains: np.ndarray) -> np.ndarray:
     """The autocorrelation at every lag, on the last axis, of an array (chain, draw, ...)."""
     centred = np.moveaxis(chains - chains.mean(axis=(0, 1), dtype=float), 1, -1)
     count = centred.shape[-1]
-    padded = fft.next_fast_len(2 * count, real=True)
-    power = (np.abs(fft.rfft(centred, padded)) ** 2).mean(axis=0)
-    covariance = fft.irfft(power, padded)[..., :count]
+    padded = scipy.fft.next_fast_len(2 * count, real=True)
+    power = (np.abs(scipy.fft.rfft(centred, padded)) ** 2).mean(axis=0)
+    covariance = scipy.fft.irfft(power, padded)[..., :count]
     with np.errstate(invalid="ignore"):
         return covariance / covariance[..., :1]
 

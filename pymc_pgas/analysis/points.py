@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import scipy
 from pytensor import function
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
-from scipy import optimize
 
 from pymc_pgas.analysis.day import Arrays, no_value
 from pymc_pgas.analysis.observations import NUMPY_MODE, shape_of
@@ -101,7 +101,7 @@ class Points:
 
         start = np.concatenate([self._point[name] for name in names], axis=None)
         method = "lm" if len(target) >= len(start) else "trf"
-        found = optimize.least_squares(misfit, start, method=method, xtol=1e-14, gtol=1e-14)
+        found = scipy.optimize.least_squares(misfit, start, method=method, xtol=1e-14, gtol=1e-14)
         if self._unsettled & set(self.unknown) and np.linalg.matrix_rank(found.jac) < len(start):
             self._refuse(self._unsettled)
         if not np.abs(misfit(found.x)).max() < 1e-7:

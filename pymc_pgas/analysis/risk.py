@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special, stats
+from scipy import special
 
 from pymc_pgas.analysis.results import SAMPLE_DIMS, select
 
@@ -192,7 +192,7 @@ def coverage_tests(violations: Any, *, level: float = 0.99) -> pd.Series:
         ("christoffersen", kupiec + independence, 2),
     ]:
         tests[name] = max(ratio, 0.0) if len(seen) else np.nan
-        tests[f"{name}_pvalue"] = stats.chi2.sf(tests[name], freedom)
+        tests[f"{name}_pvalue"] = special.chdtrc(freedom, max(tests[name], 0))
     return pd.Series(tests, dtype=float)
 
 

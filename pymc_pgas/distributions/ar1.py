@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_shape
@@ -43,8 +44,6 @@ class AR1RV(RandomVariable):
         steps: np.ndarray,
         size: tuple[int, ...] | None,
     ) -> np.ndarray:
-        from scipy.signal import lfilter  # slow to import, and only draws need it
-
         if not (np.all(np.abs(phi) < 1) and np.all(sigma > 0)):
             raise ValueError(_NOT_STATIONARY)
         batch = np.broadcast(mu, phi, sigma, steps).shape if size is None else tuple(size)
@@ -52,7 +51,9 @@ class AR1RV(RandomVariable):
         paths = rng.standard_normal((*batch, int(np.ravel(steps)[0])))
         paths[..., 0] /= np.sqrt(1 - phi**2)
         for index in np.ndindex(batch):
-            paths[index] = mu[index] + lfilter([sigma[index]], [1, -phi[index]], paths[index])
+            paths[index] = mu[index] + scipy.signal.lfilter(
+                [sigma[index]], [1, -phi[index]], paths[index]
+            )
         return paths
 
 

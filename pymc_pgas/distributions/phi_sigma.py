@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import scipy
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
@@ -13,7 +14,6 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
-from scipy import integrate, special, stats
 
 # Draws are by rejection, and a normal with less than this inside the region is surely a slip.
 _LEAST_MASS = 1e-3
@@ -192,9 +192,9 @@ def _mass_inside(mean: np.ndarray, sd: np.ndarray, corr: float) -> float:
     """Return P(abs(phi) < 1, sigma > 0) under the uncut normal."""
 
     def density(z: float) -> float:
-        positive_sigma = special.ndtr((mean[1] / sd[1] + corr * z) / np.sqrt(1 - corr**2))
-        return stats.norm.pdf(z) * positive_sigma
+        positive_sigma = scipy.special.ndtr((mean[1] / sd[1] + corr * z) / np.sqrt(1 - corr**2))
+        return np.exp(-0.5 * z * z) / np.sqrt(2 * np.pi) * positive_sigma
 
     # In phi's standard units, where nothing lies beyond ten.
     lower, upper = np.clip((np.array([-1, 1]) - mean[0]) / sd[0], -10, 10)
-    return integrate.quad(density, lower, upper, epsabs=1e-13, epsrel=1e-11, limit=200)[0]
+    return scipy.integrate.quad(density, lower, upper, epsabs=1e-13, epsrel=1e-11, limit=200)[0]

@@ -82,7 +82,7 @@ def _monomials(inputs: np.ndarray, degree: int) -> np.ndarray:
 def _transitions(
     fitted: FittedGuide, guide: Guide, values: np.ndarray, thetas: np.ndarray
 ) -> np.ndarray:
-    """The chain's mean and deviation for x_t, as x_{t-1} lies a deviation either side of its centre.
+    """The chain's mean and deviation for x_t, with x_{t-1} a deviation below and above its centre.
 
     The shape is (2, side, time, θ). A long series gives only a few thousand of its times.
     """

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import scipy
 import xarray as xr
-from scipy import ndimage
 
 from pymc_pgas.analysis.mixing import autocorrelation, inefficiency
 from pymc_pgas.analysis.observations import NUMPY_MODE
@@ -162,7 +162,7 @@ def _draw_prior(ax: Any, variables: list, random_seed: RandomSeed) -> None:
     limits = [np.quantile(values, (0.0005, 0.9995)) for values in (first, second)]
     counts, *edges = np.histogram2d(first, second, bins=80, range=limits)
     # Smoothing reflects at the edges, so that a prior cut at phi = 1 does not seem to fade there.
-    density = ndimage.gaussian_filter(counts, 3)
+    density = scipy.ndimage.gaussian_filter(counts, 3)
     falling = np.sort(density.ravel())[::-1]
     levels = falling[np.searchsorted(falling.cumsum(), np.multiply(_PRIOR_MASSES, falling.sum()))]
     centres = [np.linspace(edge[0], edge[-1], len(edge) - 1) for edge in edges]
