@@ -72,6 +72,35 @@ def several_paths(returns):
     return model
 
 
+def moving_trend(returns):
+    """Two paths in one likelihood: a random walk for the mean, and the volatility round it."""
+    with pm.Model() as model:
+        x = pgas.AR1("x", *reference.standard_priors(), shape=len(returns))
+        step, first = pm.HalfNormal("trend_sigma", 0.1), pm.Normal.dist(0, 10)
+        trend = pm.GaussianRandomWalk("trend", 0, step, init_dist=first, shape=len(returns))
+        pm.Normal("y", trend, pt.exp(x / 2), observed=returns)
+    return model
+
+
+def one_factor(returns):
+    """A common path, and one for each asset. The factor has no level, and positive loadings."""
+    length, assets = returns.shape
+    with pm.Model() as model:
+        phi, sigma = pgas.PhiSigma("theta", mean=(0.9, 0.25), sd=(0.075, 0.1), corr=-0.25)
+        x = pgas.AR1("x", 0.0, phi, sigma, shape=length)
+        own_mu, own_phi = (
+            pm.Normal("own_mu", 0, 2, shape=assets),
+            pm.Beta("own_phi", 20, 1.5, shape=assets),
+        )
+        own_sigma = pm.HalfNormal("own_sigma", 1, shape=assets)
+        own = pgas.AR1("own", own_mu, own_phi, own_sigma, shape=(assets, length))
+        loadings = pm.HalfNormal("loadings", 2, shape=assets)
+        common = pt.exp(x)[:, None, None] * pt.outer(loadings, loadings)
+        covariance = common + pt.exp(own.T)[:, :, None] * np.eye(assets)
+        pm.MvNormal("y", np.zeros(assets), cov=covariance, observed=returns)
+    return model
+
+
 AR1_FORMS = {"centred": centred_ar1, "noncentred": noncentred_ar1}
 WALK_FORMS = {"centred": pm.GaussianRandomWalk, "noncentred": noncentred_walk}
 OURS = ("guided", "paper", "individual")
@@ -128,6 +157,8 @@ CASES = {
         "Banks, correlated", banks, lambda returns: pgas.msv_model(returns, correlated=True)
     ),
     "several-paths": Case("Banks, a path each", banks, several_paths),
+    "trend": Case("S&P 500, moving mean", sp500, moving_trend),
+    "factor": Case("Banks, one factor, 1,000 days", lambda: banks()[-1000:], one_factor),
 }
 LENGTHS = (100, 1_000, 10_000, 100_000)
 

@@ -1,11 +1,14 @@
 """The parts of the benchmark. Each yields (key, row) pairs as it measures them."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,14 +21,15 @@ ROOT = Path(__file__).parents[2]
 # Tuning draws, kept draws and seeds: the measure's own, and the cuts that a default run makes.
 STANDARD = 1_000, 10_000, 3
 SHORTENED = {
-    "paper": (1_000, 10_000, 1),
-    "individual": (1_000, 10_000, 1),
-    "nuts": (300, 700, 1),
-    "nutpie": (300, 700, 1),
+    "paper": (500, 5_000, 2),
+    "individual": (500, 5_000, 2),
+    "nuts-centred": (300, 700, 1),
+    "nutpie-centred": (300, 700, 1),
+    "nuts-noncentred": (300, 700, 3),
+    "nutpie-noncentred": (300, 700, 3),
 }
-SEEDS_WITHOUT_STOCHVOL = 1
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
-BY_LENGTH = 500, 2_000, 2
+BY_LENGTH = 500, 2_000, 3
 
 
 def speed(options):
@@ -47,9 +51,7 @@ def _time_case(name, case, options, fixed_plan=None):
         if not samplers.is_installed(sampler):
             print(f"{sampler} is not installed, and is left out")
             continue
-        plan = STANDARD if options.full else SHORTENED.get(sampler.split("-")[0], STANDARD)
-        if not options.full and "stochvol" not in case.samplers:
-            plan = (*plan[:2], min(plan[2], SEEDS_WITHOUT_STOCHVOL))
+        plan = STANDARD if options.full else SHORTENED.get(sampler, STANDARD)
         tune, draws, seeds = _override(fixed_plan or plan, options)
         run, compiling = samplers.prepare(sampler, case)
         for seed in seeds:
@@ -64,15 +66,41 @@ def _override(plan, options):
 
 
 def cores(options):
-    """Two chains on two cores against one chain, both with the path stored."""
-    tune, draws, seeds = _override(STANDARD, options)
-    run, _ = samplers.prepare("guided", cases.CASES["normal"])
-    for seed in seeds:
-        for chains in 1, 2:
-            result = run(tune, draws, seed, chains)
+    """Two chains on two cores against one chain, all with the path stored.
+
+    Two calls of `pm.sample` in separate processes show what the machine allows, without the pipe
+    through which PyMC passes each draw of a parallel chain.
+    """
+    for case, plan in (cases.CASES["normal"], STANDARD), (cases.of_length(10_000), BY_LENGTH):
+        tune, draws, seeds = _override(plan, options)
+        run, _ = samplers.prepare("guided", case)
+        ways = {
+            "one chain": run,
+            "two chains, cores=2": partial(run, chains=2),
+            "two processes": partial(_side_by_side, run),
+        }
+        for seed, (way, sample) in product(seeds, ways.items()):
+            result = sample(tune, draws, seed)
             least = min(ess(each) for each in result.parameters.values())
-            row = {"chains": chains, "seconds": result.seconds, "speed": least / result.seconds}
-            yield f"{chains} {seed}", row
+            row = {"case": case.title, "way": way, "speed": least / result.seconds}
+            yield f"{case.title} {way} {seed}", row | {"seconds": result.seconds}
+
+
+def _side_by_side(run, tune, draws, seed):
+    context = multiprocessing.get_context("fork")
+    results = context.SimpleQueue()
+
+    def work(own_seed):
+        results.put(run(tune, draws, own_seed)._replace(path=None))
+
+    workers = [context.Process(target=work, args=(2 * seed + k,)) for k in (0, 1)]
+    for worker in workers:
+        worker.start()
+    first, second = results.get(), results.get()
+    for worker in workers:
+        worker.join()
+    both = {k: np.vstack([draws, second.parameters[k]]) for k, draws in first.parameters.items()}
+    return samplers.Run(both, None, max(first.seconds, second.seconds))
 
 
 def startup(options):

@@ -112,18 +112,14 @@ def lengths_table(part):
 
 
 def cores_table(part):
-    runs = {count: [row for row in part.values() if row["chains"] == count] for count in (1, 2)}
-    lines = [
-        [
-            count,
-            spread(rows, "seconds"),
-            spread(rows, "speed"),
-            number(median(rows, "speed") / median(runs[1], "speed")),
-        ]
-        for count, rows in runs.items()
-        if rows
-    ]
-    return table(["Chains and cores", "Seconds", "ESS a second", "Against one"], lines)
+    runs = defaultdict(list)
+    for row in part.values():
+        runs[row["case"], row["way"]].append(row)
+    lines = []
+    for (case, way), rows in runs.items():
+        gain = median(rows, "speed") / median(runs[case, "one chain"], "speed")
+        lines.append([case, way, spread(rows, "seconds"), spread(rows, "speed"), number(gain)])
+    return table(["Case", "Run as", "Seconds", "ESS a second", "Against one"], lines)
 
 
 def startup_table(part):

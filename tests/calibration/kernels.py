@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_pgas as pgas
 from pymc_pgas.kernels.guide import CENTRE
+from pymc_pgas.kernels.surfaces import polynomial_guide
 
 
 class Setting(NamedTuple):
@@ -75,13 +76,23 @@ def frozen_steps(model, setting, points, rng):
         step.set_rng(stream)
     for point in points[: 1 if setting.poor else 200]:
         apply(steps, point)
+    draws = np.array([steps[0].plan.reading.flatten(point) for point in points[:100]])
     for step in steps:
         step.stop_tuning()
         for update in step.updates:
             if setting.poor and hasattr(update, "fitted"):
-                centres = update.fitted.guide.nodes[:, CENTRE]
-                centres += rng.normal(0.3, 1, len(centres))
+                spoil(update, draws, rng)
     return {step.name: step for step in steps}
+
+
+def spoil(update, draws, rng):
+    """Push the nodes aside. Sites that vary with θ alone become wrong quadratics in it."""
+    fitted = update.fitted
+    centres = fitted.guide.nodes[:, CENTRE]
+    centres += rng.normal(0.3, 1, len(centres))
+    if fitted.inputs is not None:
+        update.quick = polynomial_guide(fitted, draws[0], draws[:, fitted.density.coordinates], 2)
+        update.quick.sites[:] *= rng.normal(1, 0.5, update.quick.sites.shape)
 
 
 def apply(steps, point):

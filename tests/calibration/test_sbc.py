@@ -8,7 +8,7 @@ from tests.calibration.scenarios import SCENARIOS
 from tests.exact.monte_carlo import assert_standard_normal
 
 
-@pytest.mark.parametrize("name", ["normal", "student", "multivariate"])
+@pytest.mark.parametrize("name", sbc.MODELS)
 def test_ranks_are_uniform(name):
     found = sbc.ranks(SCENARIOS[name], 16, tune=150, thin=3)
     assert_standard_normal([sbc.scores(each) for each in found.values()], name)

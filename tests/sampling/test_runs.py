@@ -50,7 +50,8 @@ def test_chains_start_apart(two_chains):
     assert all((first[name][0] != first[name][1]).all() for name in ("mu", "phi", "sigma", "x"))
 
 
-def test_adaptation_ends_with_tuning(model):
+def test_adaptation_ends_with_tuning():
+    model = pgas.sv_model(RETURNS, errors="t")
     steps, point = pgas.steps(model), model.initial_point()
 
     def run(count):
@@ -59,9 +60,10 @@ def test_adaptation_ends_with_tuning(model):
             point, _ = step.step(point)
         joint, path = steps[0].updates[0], steps[1].updates[0]
         tuned = [joint.proposal.scale, *joint.proposal.proposal[:4], joint.fitted.guide.nodes]
+        tuned += [update.quick.sites for update in (joint, path) if not update.quick.refits]
         return np.concatenate([*tuned, path.fitted.guide.nodes, path.settings], axis=None)
 
-    early, before = run(10), run(20)
+    early, before = run(10), run(120)
     assert not np.array_equal(early, before)
     for step in steps:
         step.stop_tuning()
