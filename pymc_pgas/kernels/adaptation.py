@@ -33,6 +33,7 @@ class AdaptiveProposal:
             np.array(mean, float),
             np.ascontiguousarray(triangle * np.sign(np.diag(triangle))),
             tries,
+            float(6 + size + 8 * np.sqrt(size)),
             allocate(size),
             allocate(1),
         )
@@ -41,10 +42,14 @@ class AdaptiveProposal:
         self._target = 0.7 if tries > 1 else 0.44 if size == 1 else 0.3
         self._points, self._walks = 20 + 10 * size, 5
 
-    def learn_shape(self, theta: np.ndarray) -> None:
+    def learn_shape(self, theta: np.ndarray, robust: bool = False) -> None:
+        """If `robust`, a draw in a tail counts as one at its edge, and cannot swamp the rest."""
         self._points += 1
         rate, mean = 2 / self._points, self.proposal.mean
         gap = self.proposal.projection @ theta - mean
+        if robust:
+            standard = np.linalg.solve(self.proposal.cholesky, gap)
+            gap /= max(1.0, np.sqrt(standard @ standard / self.proposal.far))
         mean += rate * gap
         self.covariance += rate * (gap[:, None] * gap - self.covariance)
         if self._points % 8 == 0:

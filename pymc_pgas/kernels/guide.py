@@ -32,6 +32,7 @@ from pymc_pgas.kernels.lanes import (
     Lanes,
     address,
     at_least,
+    at_most,
     entry,
     first_lane,
     get,
@@ -86,7 +87,7 @@ def _evaluate_terms(density: Density, guide: Guide) -> None:
             k = monomials[term, side]
             if k >= 0:
                 gap = get(density.table, THETA + k) - guide.reference[k]
-                product *= -at_least(-at_least(gap, -reach[k]), -reach[k])
+                product *= at_most(at_least(gap, -reach[k]), reach[k])
         put(guide.surface.terms, term, product)
 
 

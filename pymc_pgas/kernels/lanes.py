@@ -83,6 +83,8 @@ log = _unary(vector.log)
 sqrt = _unary(vector.sqrt)
 #: max(x, floor), and floor where x is NaN.
 at_least = _binary(lambda x, floor: vector.where(x > floor, x, floor))
+#: min(x, ceiling), and ceiling where x is NaN.
+at_most = _binary(lambda x, ceiling: vector.where(x < ceiling, x, ceiling))
 #: x, with its first lane replaced.
 with_first = _binary(lambda x, first: x.with_first(first))
 #: x where the second argument is finite, else 0.

@@ -30,6 +30,7 @@ from pymc_pgas.kernels.lanes import (
     Lanes,
     address,
     at_least,
+    at_most,
     entry,
     first_lane,
     get,
@@ -55,7 +56,8 @@ class Proposal(NamedTuple):
     mean: Floats
     cholesky: Matrix  # of the covariance
     tries: int  # how many proposals a move weighs; at most WIDTH - 1
-    steps: Matrix  # (u, lane)
+    far: float  # the squared distance from the mean, in standard units, at which the tails begin
+    steps: Matrix  # (u, lane): each lane's u, from the mean and in standard units
     log_weights: Matrix  # (1, lane)
 
 
@@ -113,46 +115,61 @@ def whitened_density(
 
 
 @formula
-def _independent_steps(density: Density, proposal: Proposal, stream: Stream) -> Lanes:
-    """Steps to Student-t draws round the mean, in standard units. Returns their log density."""
-    steps, cholesky, product = proposal.steps, proposal.cholesky, repeat(1.0)
-    for _ in range(DEGREES // 2):
-        product *= uniform(stream)
-    widening, squares = sqrt(DEGREES / (-2.0 * log(product))), repeat(0.0)
+def _squares(steps: np.ndarray) -> Lanes:
+    squares = repeat(0.0)
     for j in range(len(steps)):
-        current = -proposal.mean[j]
-        for k in range(len(density.coordinates)):
-            current += proposal.projection[j, k] * density.table[THETA + k, 0]
-        for k in range(j):
-            current -= cholesky[j, k] * steps[k, 0]
-        draws = with_first(normal_pair(stream)[0] * widening, current / cholesky[j, j])
-        put(steps, j, draws)
-        squares += draws * draws
-    return -0.5 * (DEGREES + len(steps)) * log(1.0 + squares / DEGREES)
+        squares += get(steps, j) * get(steps, j)
+    return squares
 
 
 @routine
-def _propose(
-    density: Density, proposal: Proposal, values: Floats, stream: Stream, scale: float
-) -> Lanes:
-    """Put proposals in the table: by a random walk of that scale, or independent if it is zero.
-
-    The walk scatters all lanes, the current one too, round one unseen point. They are then
-    exchangeable, and need no correction (Tjelmeland 2004).
-    """
+def _standardise(density: Density, proposal: Proposal, values: Floats) -> None:
+    """Put the current θ in every lane of the table, and of `steps` in the proposal's units."""
     set_theta(density, values)
+    steps, cholesky = proposal.steps, proposal.cholesky
+    for j in range(len(steps)):
+        gap = -proposal.mean[j]
+        for k in range(len(density.coordinates)):
+            gap += proposal.projection[j, k] * density.table[THETA + k, 0]
+        for k in range(j):
+            gap -= cholesky[j, k] * steps[k, 0]
+        put(steps, j, gap / cholesky[j, j])
+
+
+@formula
+def _chance(proposal: Proposal, least: float) -> Lanes:
+    """How likely a move is to be made from each lane: more so further out, and surely in a tail."""
+    share = _squares(proposal.steps) / proposal.far
+    return at_most(at_least(share * share, least), 1.0)
+
+
+@routine
+def _propose(density: Density, proposal: Proposal, stream: Stream, scale: float) -> Lanes:
+    """Put proposals in the table, and return their log density.
+
+    They are independent Student-t draws if `scale` is zero, and else a random walk. That scatters
+    all lanes, the current one too, round one unseen point. They are then exchangeable, and need no
+    correction (Tjelmeland 2004).
+    """
     table, steps, log_proposal = density.table, proposal.steps, repeat(0.0)
     if scale == 0:
-        log_proposal = _independent_steps(density, proposal, stream)
+        product = repeat(1.0)
+        for _ in range(DEGREES // 2):
+            product *= uniform(stream)
+        widening = sqrt(DEGREES / (-2.0 * log(product)))
     else:
-        for j in range(len(steps)):
-            put(steps, j, normal_pair(stream)[0] * (scale * np.sqrt(0.5)))
+        widening = repeat(scale * np.sqrt(0.5))
     for j in range(len(steps)):
+        noise, current = normal_pair(stream)[0] * widening, get(steps, j)
+        draws = noise if scale == 0 else current + (noise - first_lane(noise))
+        put(steps, j, with_first(draws, current))
         step = repeat(0.0)
         for k in range(j + 1):
             step += proposal.cholesky[j, k] * (get(steps, k) - first_lane(get(steps, k)))
         for k in range(len(density.coordinates)):
             put(table, THETA + k, get(table, THETA + k) + proposal.basis[k, j] * step)
+    if scale == 0:
+        log_proposal = -0.5 * (DEGREES + len(steps)) * log(1.0 + _squares(steps) / DEGREES)
     return log_proposal
 
 
@@ -175,7 +192,8 @@ def conditional_move(
     density: Density, proposal: Proposal, values: Floats, stream: Stream, scale: float
 ) -> float:
     """Move θ with the path fixed, and return the acceptance probability."""
-    log_proposal = _propose(density, proposal, values, stream, scale)
+    _standardise(density, proposal, values)
+    log_proposal = _propose(density, proposal, stream, scale)
     conditional_density(density, values, proposal.log_weights)
     return _accept(density, proposal, values, stream, log_proposal)[1]
 
@@ -189,9 +207,18 @@ def whitened_move(
     stream: Stream,
     sharpness: float,
     scale: float,
+    least_chance: float,
 ) -> float:
-    """Move θ and the path with z fixed, and return the acceptance probability."""
-    log_proposal = _propose(density, proposal, values, stream, scale)
+    """Move θ and the path with z fixed, and return the acceptance probability.
+
+    Near the mean the move is made only with `least_chance`; if it is not, the result is NaN. As
+    that chance depends on θ, it is a factor of each lane's weight.
+    """
+    _standardise(density, proposal, values)
+    if first_lane(uniform(stream)) > first_lane(_chance(proposal, least_chance)):
+        return np.nan
+    log_proposal = _propose(density, proposal, stream, scale)
+    log_proposal -= log(_chance(proposal, least_chance))
     whitened_density(density, guide, values, sharpness, proposal.log_weights)
     lane, acceptance = _accept(density, proposal, values, stream, log_proposal)
     if lane != 0:

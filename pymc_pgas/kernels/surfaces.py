@@ -15,8 +15,6 @@ from pymc_pgas.kernels.vector import WIDTH
 
 #: A limit on the memory that a polynomial takes.
 MOST_TERMS = 28
-#: A polynomial is poor far out in the tails, so one iteration in this many does without it.
-REFIT = 23
 #: The draws of θ that are kept back to try a polynomial on.
 TRIALS = 2 * WIDTH
 

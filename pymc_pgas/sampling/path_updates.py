@@ -5,11 +5,13 @@ import numpy as np
 from pymc_pgas.graph.plan import StateSpace
 from pymc_pgas.kernels.density import BLOCK
 from pymc_pgas.kernels.filter import WIDE, Settings, new_particles, sweep
-from pymc_pgas.kernels.surfaces import REFIT, quickest_guide
+from pymc_pgas.kernels.surfaces import quickest_guide
 
 #: The paper's filter: proposals from the prior, and resampling at every time.
 PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
 BOOTSTRAP, WIDENED, GUIDED = range(3)
+#: Polynomial sites are poor far out in the tails of θ, so one sweep in this many fits its own.
+REFIT = 23
 
 
 def is_flat(path: np.ndarray) -> bool:

@@ -7,7 +7,7 @@ from pymc_pgas.kernels.adaptation import AdaptiveProposal
 from pymc_pgas.kernels.guide import Guide
 from pymc_pgas.kernels.laplace import newton, probe_scales
 from pymc_pgas.kernels.metropolis import whitened_move
-from pymc_pgas.kernels.surfaces import REFIT, quickest_guide
+from pymc_pgas.kernels.surfaces import quickest_guide
 from pymc_pgas.kernels.vector import WIDTH
 from pymc_pgas.sampling.path_updates import is_checkpoint, is_flat
 
@@ -102,18 +102,20 @@ class WhitenedUpdate:
         return self._acceptance < 0.6 or not self.fitted.works
 
     def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
-        """Independence proposals, and a random walk: seldom if they do well, else every time."""
+        """Independence proposals, and a random walk: seldom if they do well, else every time.
+
+        They and the polynomial sites both fail in the tails, so the walk is made more often there,
+        and with fitted sites.
+        """
         self._iteration += 1
-        guide = self.quick if self._iteration % REFIT else self.fitted.guide
-        acceptance = self._move(guide, values, stream, INDEPENDENT)
         poor = self.poor
-        if poor:
-            self._move(guide, values, stream, INDEPENDENT)
-        if poor or self._iteration % (4 if tune else 16) == 0:
-            walk = self._move(guide, values, stream, self.proposal.scale)
-            if tune:
-                self.proposal.learn_scale(walk)
+        for _ in range(2 if poor else 1):
+            acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
+        chance = 1.0 if poor else 0.25 if tune else 0.02
+        walk = self._move(self.fitted.guide, values, stream, self.proposal.scale, chance)
         if tune:
+            if not np.isnan(walk):
+                self.proposal.learn_scale(walk)
             self._tune(values, acceptance)
         return acceptance
 
@@ -128,16 +130,18 @@ class WhitenedUpdate:
             if reach and k in self.space.persistence
         ]
 
-    def _move(self, guide: Guide, values: np.ndarray, stream: np.ndarray, scale: float) -> float:
+    def _move(
+        self, guide: Guide, values: np.ndarray, stream: np.ndarray, scale: float, chance: float
+    ) -> float:
         fitted, proposal = self.fitted, self.proposal.proposal
         return whitened_move.unchecked(
-            fitted.density, guide, proposal, values, stream, fitted.sharpness, scale
+            fitted.density, guide, proposal, values, stream, fitted.sharpness, scale, chance
         )
 
     def _tune(self, values: np.ndarray, acceptance: float) -> None:
         coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
         self._thetas.append(values[coordinates])
-        self.proposal.learn_shape(values[coordinates])
+        self.proposal.learn_shape(values[coordinates], robust=True)
         self._acceptance += (acceptance - self._acceptance) * 4 / (self._iteration + 20)
         if is_checkpoint(self._iteration):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]

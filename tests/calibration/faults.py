@@ -82,6 +82,12 @@ FAULTS = {
         {"(DEGREES + len(steps))": "DEGREES"},
         "normal-guided",
     ),
+    "walk-chance": Fault(
+        "The chance of making a walk is left out of its weights",
+        "kernels/metropolis.py",
+        {"log_proposal -= log(": "log_proposal -= 0.0 * log("},
+        "normal-guided",
+    ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",
         "kernels/conjugate.py",
