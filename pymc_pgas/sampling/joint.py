@@ -80,7 +80,7 @@ class JointMetropolis(ParticleGibbsStep):
         large = [name for name in plan.covariances if name in self.names]
         self._covariance = CovarianceUpdate(self.model, plan, large) if large else None
         self._owned = left = plan.reading.entries(name for name in self.names if name not in large)
-        self._spaces = [space for space in plan.spaces if np.isin(space.joint, self._owned).any()]
+        self._spaces = [s for s in plan.spaces if np.isin(s.program.coordinates, self._owned).any()]
         blocks = []
         levels: dict[int, int] = {}  # the path that each mean belongs to
         for index, space in enumerate(self._spaces):
@@ -117,9 +117,9 @@ class JointMetropolis(ParticleGibbsStep):
     def _add_centred_moves(self, values: np.ndarray) -> None:
         """Where the guide is poor, the paper's move given the path may do better: make both."""
         for joint in [update for update in self._unaided if update.poor]:
-            program = self.plan.conditional(np.intersect1d(joint.space.joint, self._owned))
-            self.updates.append(ConditionalUpdate(program, WIDTH - 1))
-            self.updates[-1].start(values, self.rng, relocate=False)
+            if len(block := np.intersect1d(joint.space.joint, self._owned)):
+                self.updates.append(ConditionalUpdate(self.plan.conditional(block), WIDTH - 1))
+                self.updates[-1].start(values, self.rng, relocate=False)
             self._unaided.remove(joint)
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:

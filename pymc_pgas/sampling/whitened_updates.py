@@ -57,6 +57,8 @@ class WhitenedUpdate:
         basis = projection = np.eye(len(coordinates))[self._own]
         if ridge := self._ridge(work, self._wide, misfit=0.3):
             basis, projection = np.vstack([basis, ridge[0]]), np.vstack([projection, ridge[1]])
+        elif not len(basis):
+            basis = projection = np.eye(len(coordinates))[self._wide][:1]
         basis = basis.T
         root = np.diag(probe_scales(target, len(projection)))
         for _ in range(40):

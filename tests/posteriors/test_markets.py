@@ -204,6 +204,30 @@ def test_each_of_several_paths_has_the_posterior_that_it_would_have_alone():
         assert_posterior({name: each[:, asset] for name, each in draws.items()}, exact)
 
 
+@pytest.mark.parametrize("ridge", [True, False])
+def test_many_assets_on_a_path_with_no_free_parameter(ridge):
+    """The likelihood is Gaussian, so the posterior of the assets' levels has a closed form."""
+    length, assets, phi, sigma = 80, 14, 0.95, 0.3
+    data = np.random.default_rng(5).standard_normal((length, assets))
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0.0, phi, sigma, shape=length)
+        level = pm.Normal("level", 0, 2, shape=assets)
+        # The levels trade off against the path's, unless they multiply an alternating regressor.
+        regressor = np.ones(length) if ridge else (-1.0) ** np.arange(length)
+        pm.Normal("y", x[:, None] + regressor[:, None] * level, 1, observed=data)
+    lags = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
+    path = sigma**2 / (1 - phi**2) * phi**lags
+    noise = np.kron(path, np.ones((assets, assets))) + np.eye(data.size)
+    design = np.kron(regressor[:, None], np.eye(assets))
+    weighted = np.linalg.solve(noise, design).T
+    covariance = np.linalg.inv(weighted @ design + np.eye(assets) / 4)
+    mean = covariance @ weighted @ data.ravel()
+
+    draws = fit(model, 3_000, tune=300)["level"]
+    assert_path(draws, mean, np.diag(covariance) + mean**2)
+    assert inefficiency(draws).max() < 5
+
+
 @pytest.mark.parametrize("name", ["trend", "factor"])
 def test_paths_that_share_a_likelihood_match_rejection_sampling(name):
     scenario = SCENARIOS[name]
