@@ -171,8 +171,8 @@ def _reference_ancestor(
             log_weight += _log_weight(density, guide, values, sharpness, t, t + 1)
         put(particles.weights, group, at_least(log_weight, -np.inf))
     exponentiate(particles.weights, particles.weights)
-    accumulate(particles.weights, particles.number)
-    return search(particles.weights, particles.number, chance)
+    accumulate(particles.weights)
+    return search(particles.weights, chance)
 
 
 @formula
@@ -194,14 +194,14 @@ def _resample(
             put(particles.previous, group, get(particles.current, group))
         return False
 
-    accumulate(particles.weights, number)
+    accumulate(particles.weights)
     for group in range(len(particles.current)):
         put(particles.draws, group, uniform(stream))
     for i in range(number):
         chance = particles.draws[i // WIDTH, i % WIDTH]
         # Stratified draws vary less, but a conditional sweep needs independent ones.
         chance = chance if settings.conditional else (i + chance) / number
-        particles.ancestors[row, i] = search(particles.weights, number, chance)
+        particles.ancestors[row, i] = search(particles.weights, chance)
     if settings.conditional:
         particles.ancestors[row, 0] = _reference_ancestor(
             density, guide, particles, settings.sharpness, values, particles.draws[0, 0], t
@@ -255,7 +255,7 @@ def sweep(
         particles.current[i // WIDTH, i % WIDTH] = 0.0
     resamplings = advance(density, guide, particles, settings, values, stream, 0, density.length)
 
-    i, _ = leave_first(particles.log_weights, particles.weights, particles.number, stream)
+    i, _ = leave_first(particles.log_weights, particles.weights, stream)
     moved = 0
     for start in range(
         (density.length - 1) // settings.stride * settings.stride, -1, -settings.stride

@@ -85,6 +85,8 @@ sqrt = _unary(vector.sqrt)
 at_least = _binary(lambda x, floor: vector.where(x > floor, x, floor))
 #: min(x, ceiling), and ceiling where x is NaN.
 at_most = _binary(lambda x, ceiling: vector.where(x < ceiling, x, ceiling))
+#: 1 where x < y, else 0.
+is_below = _binary(lambda x, y: vector.where(x < y, 1.0, 0.0))
 #: x, with its first lane replaced.
 with_first = _binary(lambda x, first: x.with_first(first))
 #: x where the second argument is finite, else 0.

@@ -181,7 +181,7 @@ def _accept(
     put(weights, 0, get(weights, 0) - log_proposal)
     for lane in range(proposal.tries + 1, weights.shape[1]):
         weights[0, lane] = -np.inf
-    lane, acceptance = leave_first(weights, weights, proposal.tries + 1, stream)
+    lane, acceptance = leave_first(weights, weights, stream)
     for k in range(len(density.coordinates)):
         values[density.coordinates[k]] = density.table[THETA + k, lane]
     return lane, acceptance

@@ -1,9 +1,22 @@
-"""Weights of particles and of proposals, held as (group, lane), and draws by them."""
+"""Weights of particles and of proposals, held as (group, lane), and draws by them.
+
+A spare lane has the log weight -inf.
+"""
 
 import numpy as np
 
 from pymc_pgas.kernels.jit import formula, routine
-from pymc_pgas.kernels.lanes import at_least, exp, first_lane, get, largest, put, repeat, total
+from pymc_pgas.kernels.lanes import (
+    at_least,
+    exp,
+    first_lane,
+    get,
+    is_below,
+    largest,
+    put,
+    repeat,
+    total,
+)
 from pymc_pgas.kernels.random import uniform
 from pymc_pgas.kernels.vector import WIDTH
 
@@ -23,31 +36,33 @@ def exponentiate(log_weights: np.ndarray, out: np.ndarray) -> tuple[float, float
 
 
 @formula
-def accumulate(weights: np.ndarray, number: int) -> float:
-    """Turn the first weights into their running sums, and return the last."""
+def accumulate(weights: np.ndarray) -> float:
+    """Turn the weights into their running sums, and return the last."""
     running = 0.0
-    for i in range(number):
-        running += weights[i // WIDTH, i % WIDTH]
-        weights[i // WIDTH, i % WIDTH] = running
+    for group in range(len(weights)):
+        for lane in range(WIDTH):
+            running += weights[group, lane]
+            weights[group, lane] = running
     return running
 
 
 @formula
-def search(sums: np.ndarray, number: int, chance: float) -> int:
+def search(sums: np.ndarray, chance: float) -> int:
     """The first index whose running sum reaches that share of the whole."""
-    target = chance * sums[(number - 1) // WIDTH, (number - 1) % WIDTH]
-    low = 0
-    while number > 1:
-        half = number >> 1
-        last = low + half - 1
-        low += half * (sums[last // WIDTH, last % WIDTH] < target)
-        number -= half
-    return low
+    target, low, high = chance * sums[-1, -1], 0, len(sums)
+    while high - low > 4:
+        middle = (low + high) // 2
+        low, high = (middle, high) if sums[middle - 1, -1] < target else (low, middle)
+    # Among a few groups, counting is quicker than branches that the processor cannot foresee.
+    below = repeat(0.0)
+    for group in range(low, high):
+        below += is_below(get(sums, group), target)
+    return low * WIDTH + int(total(below))
 
 
 @routine
 def leave_first(
-    log_weights: np.ndarray, weights: np.ndarray, number: int, stream: np.ndarray
+    log_weights: np.ndarray, weights: np.ndarray, stream: np.ndarray
 ) -> tuple[int, float]:
     """Move from the first index to another, keeping the distribution that the weights define.
 
@@ -57,10 +72,10 @@ def leave_first(
     """
     exponentiate(log_weights, weights)
     first, weights[0, 0] = weights[0, 0], 0.0
-    others = accumulate(weights, number)
+    others = accumulate(weights)
     if not others > 0:
         return 0, 0.0
-    i = search(weights, number, first_lane(uniform(stream)))
+    i = search(weights, first_lane(uniform(stream)))
     chosen = weights[i // WIDTH, i % WIDTH] - weights[(i - 1) // WIDTH, (i - 1) % WIDTH]
     acceptance = min(1.0, others / (max(others - chosen, 0.0) + first))
     return (i if first_lane(uniform(stream)) < acceptance else 0), acceptance

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from pymc_pgas.kernels.random import new_stream
-from pymc_pgas.kernels.weights import leave_first
+from pymc_pgas.kernels.weights import leave_first, search
 from tests.exact.monte_carlo import assert_standard_normal
 
 
@@ -13,8 +13,13 @@ from tests.exact.monte_carlo import assert_standard_normal
 def moves(log_weights, number, stream, count):
     weights, ends = np.empty_like(log_weights), np.zeros(16)
     for _ in range(count):
-        ends[leave_first(log_weights, weights, number, stream)[0]] += 1
+        ends[leave_first(log_weights, weights, stream)[0]] += 1
     return ends[:number] / count
+
+
+@numba.njit
+def first_index(sums, chance):
+    return search(sums, chance)
 
 
 def shares(log_weights, count=20_000, seed=0):
@@ -45,3 +50,12 @@ def test_leaving_the_first_index_keeps_the_distribution(number):
 )
 def test_an_index_without_weight_is_never_chosen(log_weights, end):
     assert shares(log_weights, 100)[end] == 1
+
+
+@pytest.mark.parametrize("groups", [1, 4, 5, 37])
+def test_search_agrees_with_numpy(groups):
+    rng = np.random.default_rng(groups)
+    sums = np.cumsum(rng.random(8 * groups) * (rng.random(8 * groups) < 0.6))
+    chances = [*rng.random(500), 2.0**-53, 1 - 2.0**-53]
+    found = [first_index(sums.reshape(-1, 8), chance) for chance in chances]
+    np.testing.assert_array_equal(found, np.searchsorted(sums, np.multiply(chances, sums[-1])))
