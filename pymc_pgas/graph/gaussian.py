@@ -56,6 +56,9 @@ class Rows:
     @classmethod
     def of(cls, observed: np.ndarray, mean: TensorVariable, cov: TensorVariable) -> "Rows":
         scale, matrix = separate(pt.atleast_Nd(cov, n=3))
+        if is_elementwise(mean, ps.Second):
+            # PyMC has broadcast it against the covariances, which would be worked out for that.
+            mean = mean.owner.inputs[1]
         mean = pt.broadcast_to(mean, observed.shape)
         return cls(observed, mean, pt.broadcast_to(scale[:, 0, 0], observed.shape[:1]), matrix)
 
