@@ -101,7 +101,7 @@ def check_fit_options(model: Any, sample_kwargs: Mapping[str, Any]) -> None:
             "`model` must be a function that takes the data and returns a pm.Model, such as "
             'pgas.sv_model or lambda returns: pgas.sv_model(returns, errors="t").'
         )
-    if not callable(sample_kwargs.get("step") or print):
+    if (step := sample_kwargs.get("step")) is not None and not callable(step):
         raise TypeError(
             "Each fit has its own model, so `step` must be a function of the model, such as "
             "pgas.steps."

@@ -192,7 +192,7 @@ def coverage_tests(violations: Any, *, level: float = 0.99) -> pd.Series:
         ("christoffersen", kupiec + independence, 2),
     ]:
         tests[name] = max(ratio, 0.0) if len(seen) else np.nan
-        tests[f"{name}_pvalue"] = special.chdtrc(freedom, max(tests[name], 0))
+        tests[f"{name}_pvalue"] = special.chdtrc(freedom, tests[name])
     return pd.Series(tests, dtype=float)
 
 
