@@ -86,7 +86,7 @@ FAULTS = {
         "The chance of making a walk is left out of its weights",
         "kernels/metropolis.py",
         {"log_proposal -= log(": "log_proposal -= 0.0 * log("},
-        "normal-guided",
+        "normal-guided-walk_alone",
     ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",

@@ -1,6 +1,6 @@
 """Drive the step methods by hand, outside ``pm.sample``, and score what they do."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,16 +14,21 @@ from pymc_pgas.kernels.surfaces import polynomial_guide
 
 
 class Setting(NamedTuple):
-    """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside."""
+    """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside.
+
+    Good independent proposals would hide a fault in the random walk, so it is also tried alone.
+    """
 
     scenario: str
     method: str = "guided"
     particles: int | None = None
     poor: bool = False
+    walk: bool = False
 
     def __str__(self):
         particles = f"-{self.particles}_particles" if self.particles else ""
-        return f"{self.scenario}-{self.method}{particles}{'-poor_sites' * self.poor}"
+        options = "-poor_sites" * self.poor + "-walk_alone" * self.walk
+        return f"{self.scenario}-{self.method}{particles}{options}"
 
 
 SETTINGS = [
@@ -31,6 +36,7 @@ SETTINGS = [
     *(Setting(name) for name in ["correlated", "several-paths", "trend", "factor"]),
     *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
     Setting("normal", particles=11, poor=True),
+    Setting("normal", walk=True),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -82,7 +88,16 @@ def frozen_steps(model, setting, points, rng):
         for update in step.updates:
             if setting.poor and hasattr(update, "fitted"):
                 spoil(update, draws, rng)
+    if setting.walk:
+        joint = steps[0].updates[0]
+        joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
+
+
+def walk(update, values, stream, tune):
+    for _ in range(10):
+        update._move(update.fitted.guide, values, stream, update.proposal.scale, 0.02)
+    return 1.0
 
 
 def spoil(update, draws, rng):
