@@ -47,7 +47,7 @@ def particle_filter(
     Parameters
     ----------
     model : pm.Model
-        Each observation may depend on one path.
+        Paths that share a likelihood are filtered together, and need more particles.
     parameters : dict, InferenceData or DataTree
         Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
         whose posterior means are used.
@@ -92,7 +92,7 @@ def particle_filter(
     first = 0 if cloud is None else done + 1 - unfinished
 
     clouds = [cloud]
-    days = list(filtered_days(_keeping(predictor.steps(first, cloud), clouds)))
+    days = list(_filtered_days(_keeping(predictor.steps(first, cloud), clouds), predictor))
     if start is not None and done == predictor.length - 1:
         return start.copy()
     totals = [day.log_likelihood for day in days if day.time >= done]
@@ -100,29 +100,31 @@ def particle_filter(
     result = _label(predictor, days, np.diff(totals), labels)
     if start is not None:
         result = xr.concat([start[list(result)], result], time, data_vars="all", join="exact")
-    for name, values in zip(_STATE, clouds[-1 - unfinished], strict=True):  # type: ignore[arg-type]
+    states, log_weights = clouds[-1 - unfinished]  # type: ignore[misc]
+    for name, values in zip(_STATE, (states, log_weights[predictor.groups]), strict=True):
         result[name] = ("path", "particle"), values
     result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
     return result
 
 
-def filtered_days(steps: Iterable[Step]) -> Iterator[Filtered]:
+def _filtered_days(steps: Iterable[Step], predictor: Predictor) -> Iterator[Filtered]:
     """Each day's summary, beginning with the day before the first step."""
-    step = None
+    weighed = np.inf
     for step in steps:
-        yield _summarise(step.time - 1, step.before)
-    if step is not None:
-        yield _summarise(step.time, step.after)
+        yield _summarise(step.time - 1, step.before, predictor.groups, weighed)
+        # Resampling is about to hide how unequal this day has made the weights.
+        weighed = np.inf if predictor.only_late else step.after.effective_size()
+        if step.time == predictor.length - 1:
+            yield _summarise(step.time, step.after, predictor.groups, weighed)
 
 
-def _summarise(time: int, cloud: Cloud) -> Filtered:
+def _summarise(time: int, cloud: Cloud, groups: np.ndarray, weighed: float) -> Filtered:
     weights, log_likelihood = cloud.normalised()
+    weights = weights[groups]
     mean = np.einsum("ij,ij->i", weights, cloud.states)
     centred = cloud.states - mean[:, None]
     sd = np.sqrt(np.einsum("ij,ij,ij->i", weights, centred, centred))
-    return Filtered(
-        time, mean, sd, 1 / np.einsum("ij,ij->i", weights, weights).max(), log_likelihood
-    )
+    return Filtered(time, mean, sd, min(weighed, cloud.effective_size()), log_likelihood)
 
 
 def _keeping(steps: Iterable[Step], clouds: list) -> Iterator[Step]:
@@ -156,7 +158,9 @@ def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[
         )
     if start.sizes["path"] != len(predictor.spaces):
         raise ValueError(f"`start` has {start.sizes['path']} paths, and the model does not.")
-    return int(found[0]), Cloud(*(start[name].to_numpy() for name in _STATE))
+    states, log_weights = (start[name].to_numpy() for name in _STATE)
+    first_rows = np.unique(predictor.groups, return_index=True)[1]
+    return int(found[0]), Cloud(states, log_weights[first_rows])
 
 
 def _label(

@@ -1,7 +1,6 @@
 """Walks the particle filter through a model's days, and says what was known on each."""
 
 from collections.abc import Iterator
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -10,25 +9,31 @@ import pymc as pm
 from pymc_pgas.analysis.day import Arrays, Day, Inputs, States
 from pymc_pgas.analysis.points import Points
 from pymc_pgas.analysis.results import dimensions
+from pymc_pgas.graph.coupling import path_groups
 from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.inference import ForwardFilter
+from pymc_pgas.graph.inference import CoupledFilter, ForwardFilter, systematic_picks
 from pymc_pgas.graph.plan import Plan, plan_for
 
 DEFAULT_PARTICLES = 20_000
 
 
 class Cloud(NamedTuple):
-    """Weighted particles, with a row for each path. A row's mean weight is its likelihood."""
+    """Weighted particles. Paths that share a likelihood form a group, and share their weights."""
 
-    states: np.ndarray
-    log_weights: np.ndarray
+    states: np.ndarray  # (path, particle)
+    log_weights: np.ndarray  # (group, particle); a group's mean weight is its likelihood
 
     def normalised(self) -> tuple[np.ndarray, float]:
-        """The weights, and the log-likelihood of all the rows."""
+        """The weights, and the log-likelihood of all the groups."""
         top = self.log_weights.max(axis=1, keepdims=True)
         weights = np.exp(self.log_weights - top)
         total = weights.sum(axis=1, keepdims=True)
         return weights / total, float((top + np.log(total / weights.shape[1])).sum())
+
+    def effective_size(self) -> float:
+        """The least, over the groups."""
+        weights = self.normalised()[0]
+        return float(1 / np.einsum("ij,ij->i", weights, weights).max())
 
 
 class Step(NamedTuple):
@@ -41,7 +46,7 @@ class Step(NamedTuple):
 
 
 class Predictor:
-    """The filter for each of a model's paths, at one value of the parameters."""
+    """The filter for each group of a model's paths, at one value of the parameters."""
 
     def __init__(
         self, model: pm.Model, parameters: Arrays, particles: int, rng: np.random.Generator
@@ -58,7 +63,15 @@ class Predictor:
                 )
         values = points.flat(parameters)
         self.parameters = {name: value[None] for name, value in points.natural().items()}
-        self._filters = [ForwardFilter(space, values, particles, rng) for space in self.spaces]
+        #: Each path's group.
+        self.groups = path_groups(self.plan)
+        self._rows = [np.flatnonzero(self.groups == k) for k in range(self.groups.max() + 1)]
+        self._filters: list[ForwardFilter | CoupledFilter] = [
+            CoupledFilter(self.plan, [self.spaces[row] for row in rows], values, particles, rng)
+            if len(rows) > 1
+            else ForwardFilter(self.spaces[rows[0]], values, particles, rng)
+            for rows in self._rows
+        ]
         self.rng = rng
         self.day: Day | None = None
         try:
@@ -69,6 +82,7 @@ class Predictor:
         self.late = (
             [o.name for o in self.day.observed if self.day.reads_ahead(o)] if self.day else []
         )
+        self.only_late = 0 < len(self.late) == len(model.observed_RVs) and not model.potentials
 
     def single_day(self) -> Day:
         if self.day is None:
@@ -78,15 +92,16 @@ class Predictor:
     def steps(self, start: int = 0, cloud: Cloud | None = None) -> Iterator[Step]:
         """Filter from time `start`, given the cloud that the time before left."""
         if cloud is not None:
-            for row, one in enumerate(self._filters):
-                one.current[:], one.log_weights[:] = cloud.states[row], cloud.log_weights[row]
+            for one, rows, weights in zip(
+                self._filters, self._rows, cloud.log_weights, strict=True
+            ):
+                one.current[:], one.log_weights[:] = cloud.states[rows], weights
         for time in range(start, self.length):
-            for one in self._filters:
+            previous, current = np.empty((2, len(self.spaces), self.particles))
+            for one, rows in zip(self._filters, self._rows, strict=True):
                 one.advance(time)
-            previous, current, log_weights = (
-                np.array([getattr(one, part) for one in self._filters])
-                for part in ("previous", "current", "log_weights")
-            )
+                previous[rows], current[rows] = one.previous, one.current
+            log_weights = np.array([one.log_weights for one in self._filters])
             if not np.isfinite(log_weights.max(axis=1)).all():
                 raise ValueError(
                     f"No particle can explain the data at position {time} of the series. Check "
@@ -102,13 +117,12 @@ class Predictor:
         """The weights that the particles at this time have from the days before it."""
         if old is None:
             return np.zeros_like(new.log_weights)
-        only_late = len(self.late) == len(self.model.observed_RVs) and not self.model.potentials
-        if self.late and only_late and time < self.length - 1:
+        if self.only_late and time < self.length - 1:
             return new.log_weights
         weights = old.log_weights.copy()
-        for row in np.flatnonzero((previous != old.states).any(axis=1)):
+        for group in np.unique(self.groups[(previous != old.states).any(axis=1)]):
             # Resampling has made them equal.
-            weights[row] = Cloud(previous[[row]], weights[[row]]).normalised()[1]
+            weights[group] = Cloud(previous, weights[[group]]).normalised()[1]
         return weights + self._late_terms(time - 1, previous, new.states) if self.late else weights
 
     def _late_terms(self, today: int, states: np.ndarray, following: np.ndarray) -> np.ndarray:
@@ -117,13 +131,13 @@ class Predictor:
             o.name: o.values[today] if o.name in self.late else np.full(o.values.shape[1:], np.nan)
             for o in day.observed
         }
-        terms = np.empty_like(states)
-        for row in range(len(states)):
-            # The paths share no term, so holding the others still changes only a constant.
-            varied = (np.arange(len(states)) == row)[:, None]
+        terms = np.empty((len(self._filters), self.particles))
+        for group in range(len(terms)):
+            # The groups share no term, so holding the others still changes only a constant.
+            varied = (self.groups == group)[:, None]
             pair = [np.where(varied, x, x[:, :1]) for x in (states, following)]
-            terms[row] = day.log_density(self._inputs(today, dict(enumerate(pair))), values)[0]
-        return terms - terms[0, 0] * (1 - 1 / len(states))
+            terms[group] = day.log_density(self._inputs(today, dict(enumerate(pair))), values)[0]
+        return terms - terms[0, 0] * (1 - 1 / len(terms))
 
     @property
     def lag(self) -> int:
@@ -133,10 +147,8 @@ class Predictor:
     def draws(self, step: Step) -> Arrays:
         """Draws of a day's observations given the earlier days, with the particles first."""
         day, today = self.single_day(), step.time - self.lag
-        weights = step.predicted.normalised()[0]
-        spots = (np.arange(self.particles) + self.rng.random()) / self.particles
-        picks = np.array([np.searchsorted(row.cumsum()[:-1], spots) for row in weights])
-        picks = self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks
+        picks = np.array([systematic_picks(w, self.rng) for w in step.predicted.normalised()[0]])
+        picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
         before, now = (
             np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)
         )
@@ -170,20 +182,13 @@ def _is_long(plan: Plan, name: str) -> bool:
 
 
 def filterable_plan(model: pm.Model) -> Plan:
-    """The model's plan, once it is sure that each path can be filtered apart from the others."""
+    """The model's plan, once it is sure that the filter can follow its paths."""
     plan = plan_for(model)
     for refusal in plan.refusals.values():
         raise refusal
     if len({space.series.length for space in plan.spaces}) > 1:
         raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
-    for term in plan.reading.terms if len(plan.spaces) > 1 else []:
-        reads = [(space.label, space.series.latest(term) >= 0) for space in plan.spaces]
-        for (first, rows), (second, others) in combinations([r for r in reads if r[1].any()], 2):
-            if (rows & others).any():
-                raise UnsupportedModelError(
-                    f"{term.name!r} depends on both {first} and {second}. The filter follows one "
-                    "path at a time, so it needs each observation to depend on only one."
-                )
+    path_groups(plan)
     return plan
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.kernels.density import BLOCK, Density, log_likelihood, set_theta
+from pymc_pgas.kernels.density import BLOCK, THETA, Density, log_likelihood, prepare, set_theta
 from pymc_pgas.kernels.guide import (
     CENTRE,
     CURRENT,
@@ -232,6 +232,17 @@ def advance(
         end = min(t + settings.stride, stop)
         _propagate(density, guide, particles, settings, values, stream, t, end)
     return resamplings
+
+
+@kernel
+def weigh(density: Density, values: Floats, states: Stack, t: int, out: Matrix) -> None:
+    """out = ℓ_t for particles of several paths. Their states, (path, group, lane), stand as θ."""
+    for group in range(len(out)):
+        for k in range(len(states)):
+            put(density.table, THETA + k, get(states, (k, group)))
+        prepare(density, values)
+        log_likelihood(density, values, 0, 0, address(out, group), t, t + 1)
+        put(out, group, at_least(get(out, group), -np.inf))
 
 
 @kernel
