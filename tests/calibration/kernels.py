@@ -101,11 +101,13 @@ def walk(update, values, stream, tune):
 
 
 def spoil(update, draws, rng):
-    """Push the nodes aside. Sites that vary with θ alone become wrong quadratics in it."""
+    """Push the nodes aside. Sites that vary become wrong quadratics in θ, whatever the data."""
     fitted = update.fitted
     centres = fitted.guide.nodes[:, CENTRE]
     centres += rng.normal(0.3, 1, len(centres))
-    if fitted.inputs is not None:
+    if fitted.guide.refits:
+        if fitted.inputs is None:  # as in Geweke's test, where the data are a variable
+            fitted.inputs = np.arange(len(fitted.density.coordinates))
         update.quick = polynomial_guide(fitted, draws[0], draws[:, fitted.density.coordinates], 2)
         update.quick.sites[:] *= rng.normal(1, 0.5, update.quick.sites.shape)
 
