@@ -104,12 +104,12 @@ class CPFAS(ParticleGibbsStep):
             counts = update.step(values, self._stream, self.tune)
             moved, resamplings = moved + counts[0], resamplings + counts[1]
         self._kept += not self.tune
-        warning = self._review() if self._kept == (self._draws or 1000) else None
+        warning = self._review(values) if self._kept == (self._draws or 1000) else None
         return {"update_rate": moved / self._states, "resamplings": resamplings, "warning": warning}
 
-    def _review(self) -> SamplerWarning | None:
+    def _review(self, values: np.ndarray) -> SamplerWarning | None:
         """PyMC logs this statistic in the user's own process, with the chain's last draw."""
-        complaints = "\n".join(filter(None, (update.complaint() for update in self.updates)))
+        complaints = "\n".join(filter(None, (update.complaint(values) for update in self.updates)))
         return SamplerWarning(WarningType.CONVERGENCE, complaints, "warn") if complaints else None
 
     @staticmethod

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_pgas.graph.plan import StateSpace
 from pymc_pgas.kernels.density import BLOCK
 from pymc_pgas.kernels.filter import WIDE, Settings, new_particles, sweep
+from pymc_pgas.kernels.modes import split_state
 from pymc_pgas.kernels.surfaces import quickest_guide
 
 #: The paper's filter: proposals from the prior, and resampling at every time.
@@ -105,10 +106,16 @@ class PathUpdate:
         self._restart_records()
         self.forget_updates()
 
-    def complaint(self) -> str | None:
+    def complaint(self, values: np.ndarray) -> str | None:
         """What the user should know of the sweeps since tuning ended, if anything."""
         label, number = self.space.label, self.particles.number
         advice = f"Sample with step=pgas.steps(particles={4 * number})"
+        if (split := split_state(self.fitted.density, values)) is not None:
+            return (
+                f"The likelihood allows {label!r} two separate values, as at index {split}. Chains "
+                "seldom cross between such modes, so the draws may miss one even if R-hat is good. "
+                "Rewrite the model so that the data identify the path, as with exp(x) for x**2."
+            )
         stuck = np.flatnonzero(self.updates < 0.02 * self.sweeps)
         if len(stuck) and self.sweeps >= 50:
             worst = int(np.argmin(self.updates))

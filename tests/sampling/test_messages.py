@@ -80,6 +80,18 @@ def test_a_failed_guide_is_reported(caplog):
     assert "guide for 'x' could not be fitted" in caplog.text
 
 
+def test_a_state_with_two_modes_is_reported_and_a_heavy_tail_is_not(caplog):
+    with pm.Model() as model:
+        pm.Cauchy("y", pgas.AR1("x", 0, 0.9, 0.5, shape=60), 0.1, observed=RETURNS)
+    sample(model)
+    sample(pgas.sv_model(np.where(np.arange(60) == 30, -20, RETURNS), jumps=True, leverage=True))
+    assert "two separate values" not in caplog.text
+    with pm.Model() as model:
+        pm.Normal("y", pgas.AR1("x", 1, 0.9, 0.5, shape=60) ** 2, 0.3, observed=RETURNS**2)
+    sample(model)
+    assert "allows 'x' two separate values" in caplog.text
+
+
 def test_too_many_particles_are_refused():
     with pytest.raises(MemoryError, match=r"need 720\.0 GB.*fewer particles"):
         pgas.steps(declare(), particles=10**9)
