@@ -27,7 +27,8 @@ def _uncorrelated_at_the_median(
     except NotImplementedError:
         sds = support_point(sd_dist)
     diagonal = pt.cumsum(pt.arange(1, n + 1)) - 1
-    return pt.set_subtensor(pt.zeros_like(rv)[diagonal], sds)
+    # Not `zeros_like(rv)`, for which PyMC would compile a draw of the factor.
+    return pt.set_subtensor(pt.zeros(n * (n + 1) // 2)[diagonal], sds)
 
 
 def lkj_cholesky(name: str, n: int, eta: float, sd_dist: TensorVariable) -> TensorVariable:

@@ -113,7 +113,9 @@ def _covariance_factor(units: np.ndarray, priors: Mapping[str, Any]) -> TensorVa
     model.add_coord("other_asset", model.coords["asset"])
     sds = pm.Deterministic("beta", pt.sqrt((chol**2).sum(axis=1)), dims="asset")
     rows = chol / sds[:, None]
+    # Not `rows @ rows.T`, for which PyTensor from pip would warn that it has no BLAS.
+    products = (rows[:, None] * rows).sum(axis=-1)
     # Rounding error on the diagonal would be judged as a chain by R-hat and ESS.
-    corr = pt.where(np.eye(len(units), dtype=bool), 1.0, rows @ rows.T)
+    corr = pt.where(np.eye(len(units), dtype=bool), 1.0, products)
     pm.Deterministic("corr", corr, dims=("asset", "other_asset"))
     return chol
