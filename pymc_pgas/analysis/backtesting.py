@@ -120,6 +120,8 @@ def backtest(
         )
     whole = model(data)
     name, returns = _returns(whole, data, var_name)
+    if len(returns) != len(data):
+        _check_rows_kept(model(_rows(data, 0, train)), name, len(returns) - (len(data) - train))
     returns = returns[train - len(data) :]
     if weights is not None:
         weights = risk.portfolio_weights(weights, returns, returns.dims[1:]).to_numpy()
@@ -166,6 +168,15 @@ def _returns(model: pm.Model, data: Any, var_name: str | None) -> tuple[str, xr.
     return observed.name, returns
 
 
+def _check_rows_kept(first: pm.Model, name: str, days: int) -> None:
+    """Days are matched to rows from the end, so only the first rows may be lost, as to a lag."""
+    if len(_day_of(first).choose(name).values) != days:
+        raise ValueError(
+            "`model` must give each row after the first `train` one day, and it does not. Leave "
+            "missing values in as NaN, or drop their rows before the backtest."
+        )
+
+
 def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Forecasts:
     """Fit the first `known` rows, and forecast the `count` that follow."""
     fitting, filtering = seed.spawn(2)
@@ -202,7 +213,7 @@ def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name:
     for day in (then, now):
         # With the same seed, the two models give the same draws only if they agree on these days.
         states = {key: np.ones((1, 1, *day.shapes[key[0]][:-1])) for key in day.offsets}
-        draws = day.draw(Inputs(parameters, states, day.series_on(days[-20:-1])))[name]
+        draws = day.draw(Inputs(parameters, states, day.series_on(days[-20:])))[name]
         transitions = [value for each in day.transitions(parameters).values() for value in each]
         sides.append(
             np.concatenate([day.choose(name).values[days], draws, *transitions], axis=None)
@@ -210,8 +221,8 @@ def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name:
     if sides[0].shape != sides[1].shape or not np.allclose(sides[0], sides[1], 1e-9, 0, True):
         raise UnsupportedModelError(
             "The model of the earlier days changes when later rows are added, so the forecasts "
-            "would see the future. Only priors may depend on the data as a whole: do not demean "
-            "or standardise inside `model`, but give it a parameter."
+            "would see the future. Only a prior's own arguments may depend on the data as a whole: "
+            "do not demean or standardise inside `model`, but give it a parameter."
         )
 
 

@@ -9,6 +9,7 @@ from scipy import special
 
 from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs
 from pymc_pgas.analysis.forecasting import BLOCK
+from pymc_pgas.analysis.matching import matched
 from pymc_pgas.analysis.points import parameter_values
 from pymc_pgas.analysis.predictive import DEFAULT_PARTICLES, Predictor, integral_transform
 from pymc_pgas.analysis.results import RandomSeed, check_model, posterior
@@ -45,7 +46,8 @@ def residuals(
     Returns
     -------
     xarray.Dataset
-        Each observed variable under its own name, with NaN on missing days.
+        Each observed variable under its own name, with NaN on missing days, and on a first day
+        whose lagged values lie before the data.
 
     Examples
     --------
@@ -62,7 +64,7 @@ def residuals(
         return _predictive_transform(
             Predictor(model, parameter_values(idata, model), DEFAULT_PARTICLES, rng)
         )
-    fit = posterior(idata)
+    fit = posterior(matched(idata, model))
     day = Day(model, set(map(str, fit)), rng)
     found = {}
     for observed in day.observed:
@@ -70,8 +72,14 @@ def residuals(
         for mean, variance in daily_moments(day, observed, fit, None, rng):
             total += ((observed.values - mean) / np.sqrt(variance)).sum(axis=0)
             count += len(mean)
-        found[observed.name] = declared(model, observed, total / count)
-    return xr.Dataset(found)
+        found[observed.name] = total / count
+    return _on_ordinary_days(day, found)
+
+
+def _on_ordinary_days(day: Day, found: Arrays) -> xr.Dataset:
+    for values in found.values():
+        values[day.at_an_edge(np.arange(len(values)))] = np.nan
+    return xr.Dataset({o.name: declared(day.model, o, found[o.name]) for o in day.observed})
 
 
 def _predictive_transform(predictor: Predictor) -> xr.Dataset:
@@ -83,7 +91,7 @@ def _predictive_transform(predictor: Predictor) -> xr.Dataset:
             draws = predictor.draws(step)
             for name, values, *_ in day.observed:
                 found[name][today] = integral_transform(draws[name], values[today], predictor.rng)
-    return xr.Dataset({o.name: declared(day.model, o, found[o.name]) for o in day.observed})
+    return _on_ordinary_days(day, found)
 
 
 def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags: int) -> np.ndarray:
@@ -105,17 +113,20 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
 
     count = min(_ERRORS, BLOCK // day.width)
     middle = day.series_on(np.array([len(observed.values) // 2]))
-    seed, raw = int(day.rng.integers(2**63)), []
-    for level in levels:
+    seed = int(day.rng.integers(2**63))
+
+    def draws_at(level: float) -> np.ndarray:
         # The same errors at every node, so that their noise cancels in the covariance.
         day.reseed(seed)
         state = np.full((1, count, *day.shapes[name][:-1]), level)
         states = dict.fromkeys(day.offsets, state)
         for key in day.leads():
             states[key] = transition.advance(state, day.rng.standard_normal(state.shape))
-        draws = day.draw(Inputs(parameters, states, middle))[observed.name][0]
-        squares = (draws - draws.mean(axis=0)) ** 2
-        raw.append((squares.mean(axis=0), (squares**2).mean(axis=0)))
+        return day.draw(Inputs(parameters, states, middle))[observed.name][0]
+
+    mean = np.tensordot(weights, [draws_at(level).mean(axis=0) for level in levels], 1)
+    squares = ((draws_at(level) - mean) ** 2 for level in levels)
+    raw = [(each.mean(axis=0), (each**2).mean(axis=0)) for each in squares]
     second, fourth = np.moveaxis(np.array(raw), (0, 1), (-1, 0))
 
     orders = np.arange(1, _NODES)[:, None]

@@ -44,6 +44,7 @@ class Series(NamedTuple):
     values: np.ndarray
     axis: int
     offset: int
+    usual: np.ndarray | None  # of a nameless array that differs only on its first or last day
 
 
 class Random(NamedTuple):
@@ -170,9 +171,10 @@ class Cutter:
                 pass
         values = np.moveaxis(value_of(self.whole(tensor)), axis, 0)
         name = tensor.name if tensor in self.model.data_vars else None
-        if name is None and (usual := _usual(values)) is not None:
+        usual = _usual(values) if name is None else None
+        if usual is not None and (values == usual).all():
             return pt.constant(np.expand_dims(usual, axis))
-        self.series.append(Series(self._one_day(tensor, axis), name, values, axis, offset))
+        self.series.append(Series(self._one_day(tensor, axis), name, values, axis, offset, usual))
         return self.series[-1].placeholder
 
     def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:

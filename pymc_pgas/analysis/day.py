@@ -101,8 +101,16 @@ class Day:
             for value in (path.intercept, path.phi, path.sigma)
         ]
         if missing := [name for name in cut.parameters if name not in available]:
-            raise KeyError(no_value(model, missing))
-        self.series, self.offsets = cut.series, sorted(cut.states)
+            raise KeyError(no_value(model, missing, available))
+        self.offsets = sorted(cut.states)
+        self._leads = [key for key in self.offsets if self._is_lead(*key)]
+        # Under leverage, an array that singles out the last day is there for want of a next state.
+        self.series = [
+            s._replace(values=np.broadcast_to(s.usual, s.values.shape))
+            if self._leads and s.usual is not None
+            else s
+            for s in cut.series
+        ]
 
     def _daily(self, observed: Observation) -> Daily:
         times = {dimensions(self.model, name)[-1] for name in self.shapes}
@@ -150,17 +158,38 @@ class Day:
 
     def leads(self) -> list[tuple[str, int]]:
         """The states that come after the day's own, as leverage's x[t + 1] does."""
-        return [(name, k) for name, k in self.offsets if k > 0 and (name, k - 1) in self.offsets]
+        return self._leads
+
+    def _is_lead(self, name: str, offset: int) -> bool:
+        if offset < 1 or (name, offset - 1) not in self.offsets:
+            return False
+        if max(len(o.values) for o in self.observed) + offset > self.shapes[name][-1]:
+            return True
+        # The path has a spare state, at one end or the other. The day's own is the one that some
+        # parameter, such as the scale, reads without its neighbour.
+        earlier, later = (self._cut.states[name, k] for k in (offset - 1, offset))
+        if not all(later in self._reads(observed) for observed in self.observed):
+            return True
+        parameters = [value for random in self._cut.randoms for value in random.parameters]
+        reads = [{earlier, later}.intersection(ancestors([value])) for value in parameters]
+        return {earlier} in reads and {later} not in reads
 
     def reads_ahead(self, observed: Daily) -> bool:
         """Whether an observed variable's own distribution involves one of those states."""
+        return any(self._cut.states[key] in self._reads(observed) for key in self.leads())
+
+    def _reads(self, observed: Daily) -> set[TensorVariable]:
         [random] = [random for random in self._cut.randoms if random.placeholder is observed.graph]
         inner = {r.placeholder: r.parameters for r in self._cut.randoms if not r.source.name}
         found, waiting = set(), list(random.parameters)
         while waiting:  # through a mixture's components too
             found |= (new := set(ancestors([waiting.pop()])))
             waiting += [value for part in new for value in inner.get(part, [])]
-        return any(self._cut.states[key] in found for key in self.leads())
+        return found
+
+    def at_an_edge(self, days: np.ndarray) -> np.ndarray:
+        """Whether each day's lags lie before the data, so that the model gives it its own form."""
+        return days + min([0, *(s.offset for s in self.series), *(k for _, k in self.offsets)]) < 0
 
     def series_on(self, days: np.ndarray) -> list[np.ndarray]:
         """The series' values on some of the model's own days."""
@@ -313,11 +342,12 @@ def _vectorised(graphs: list[TensorVariable], batched: dict) -> list[TensorVaria
     return [batched[g] if g in batched else vectorize_graph(g, batched) for g in graphs]
 
 
-def no_value(model: pm.Model, missing: list[str]) -> str:
+def no_value(model: pm.Model, missing: list[str], available: Collection[str] = ()) -> str:
     free = {model[name] for name in missing}
     views = [d.name for d in model.deterministics if free & set(ancestors([d], model.basic_RVs))]
+    absent = set(views) - set(available)
     return (
         f"There is no value for {missing}"
-        + (f", nor for all that the model derives from them, {views}" if views else "")
+        + (f", nor for all that the model derives from them, {views}" if absent else "")
         + ". Give one for each parameter of this model, and keep each in pm.sample's var_names."
     )

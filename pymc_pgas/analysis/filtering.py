@@ -1,5 +1,6 @@
 """The filtered path and the one-step predictive likelihood."""
 
+import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -86,6 +87,7 @@ def particle_filter(
     predictor = Predictor(model, parameter_values(parameters, model), count, rng)
     time = predictor.time_dim
     labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
+    _check_dates(predictor, labels)
     # A day whose term waits for the next state is filtered again when that state arrives.
     unfinished = int(bool(predictor.late))
     done, cloud = (-1, None) if start is None else _resume(predictor, start, labels)
@@ -105,6 +107,19 @@ def particle_filter(
         result[name] = ("path", "particle"), values
     result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
     return result
+
+
+def _check_dates(predictor: Predictor, labels: pd.Index) -> None:
+    if predictor.day is None or not predictor.day.observed:
+        return
+    observed, counted = predictor.day.choose(None), labels[predictor.lag]
+    for own in coordinates(predictor.model, [observed.dims[observed.axis]]).values():
+        if own[0] != counted and own[0] in labels:
+            warnings.warn(
+                f"The filter labels its results by the path's times, so the {observed.name!r} of "
+                f"{own[0]} counts on {counted}. Give each state the date of its observation.",
+                stacklevel=3,
+            )
 
 
 def _filtered_days(steps: Iterable[Step], predictor: Predictor) -> Iterator[Filtered]:

@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_pgas.analysis.day import Arrays, Day, Inputs, States, Transition
 from pymc_pgas.analysis.future import FutureData
+from pymc_pgas.analysis.matching import matched
 from pymc_pgas.analysis.results import (
     SAMPLE_DIMS,
     RandomSeed,
@@ -76,10 +77,10 @@ def forecast(
     >>> dict(pgas.forecast(idata, model, horizon=10)["y"].sizes)
     {'chain': 1, 'draw': 200, 'horizon': 10}
     """
-    model, draws = check_model(model), posterior(idata)
+    model = check_model(model)
+    draws = posterior(idata := matched(idata, model))
     horizon, rng = check_count("horizon", horizon), np.random.default_rng(random_seed)
     day = Day(model, set(map(str, draws)), rng)
-    check_fit(day, draws)
     future = FutureData(day, data or {}, horizon)
     parameters = {name: pooled(draws[name]) for name in day.parameter_names}
     last = {
@@ -93,17 +94,6 @@ def forecast(
         for i in range(0, count, step)
     ]
     return _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
-
-
-def check_fit(day: Day, draws: xr.Dataset) -> None:
-    if "series" in draws.dims and "series" not in day.model.coords:
-        raise ValueError("This is the result of many fits. Choose one with .sel(series=name).")
-    for name, shape in day.shapes.items():
-        if name in draws and draws[name].shape[2:] != shape:
-            raise ValueError(
-                f"{name!r} has the shape {shape} in the model and {draws[name].shape[2:]} in the "
-                "result. Pass the model with the data that it was fitted to."
-            )
 
 
 def _rows(arrays: Arrays, start: int, count: int) -> Arrays:
@@ -204,5 +194,5 @@ def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> 
     ).values():
         result.coords["origin"] = xr.DataArray(dates, dims="time")[-1].variable
     # Risk measures and plots take the observations by default.
-    result.attrs["observed"] = day.observed[0].name if day.observed else day.paths[0].name
+    result.attrs["observed"] = day.observed[0].name if day.observed else ""
     return result

@@ -8,10 +8,13 @@ import pandas as pd
 
 from pymc_pgas.analysis.cut import Series
 from pymc_pgas.analysis.day import Daily, Day
+from pymc_pgas.analysis.matching import by_label
 from pymc_pgas.analysis.results import coordinates, dimensions
 from pymc_pgas.graph.errors import UnsupportedModelError
 
 _LONGEST_LAG = 31
+# Values for each day; an observed variable and its lag; or one of those for each column.
+Source = np.ndarray | tuple[Daily, int] | list
 
 
 class FutureData:
@@ -35,28 +38,24 @@ class FutureData:
 
     def on(self, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> list[np.ndarray]:
         """The series `ahead` days after the first of the forecast, given the draws so far."""
-        found = []
-        for source in self.sources:
-            if isinstance(source, np.ndarray):
-                found.append(source[None, ahead : ahead + 1])
-                continue
-            observed, lag = source
-            past = observed.values[None, None, ahead - lag] if ahead < lag else None
-            found.append(drawn[observed.name][ahead - lag] if past is None else past)
-        return found
+        return [_on(source, ahead, drawn) for source in self.sources]
 
-    def _source(self, series: Series, data: Mapping[str, Any]) -> np.ndarray | tuple[Daily, int]:
+    def _source(self, series: Series, data: Mapping[str, Any]) -> Source:
         wanted = self.start + series.offset + np.arange(self.horizon)
         if series.name is not None and series.name in data:
             return np.concatenate([series.values, self._given(series, data[series.name])]).take(
                 wanted, axis=0
             )
+        if series.usual is not None:
+            return series.usual[None].repeat(self.horizon, axis=0)
         if (series.values == series.values[0]).all():
             return series.values[:1].repeat(self.horizon, axis=0)
         if wanted[-1] < len(series.values):
             return series.values[wanted]
         if lagged := self._lagged_observation(series):
             return lagged
+        if series.values.ndim == 2 and series.values.shape[1] <= _LONGEST_LAG:
+            return [self._source(series._replace(values=each), {}) for each in series.values.T]
         if series.name is None:
             raise UnsupportedModelError(
                 "The model uses an array that changes with time, and its future is unknown. "
@@ -72,7 +71,12 @@ class FutureData:
         values = series.values.take(np.arange(self.start) + series.offset, axis=0, mode="clip")
         for observed in self.day.observed:
             for lag in range(1, min(_LONGEST_LAG, self.start // 2) + 1):
-                if np.array_equal(values[lag:], observed.values[:-lag]):
+                now, then = values[lag:], observed.values[:-lag]
+                if now.shape != then.shape or np.isnan(observed.values[-lag:]).any():
+                    continue
+                # What stands in for a missing value is the user's own choice.
+                seen = ~np.isnan(then + observed.values[lag:])
+                if seen.sum() > seen.size / 2 and np.array_equal(now[seen], then[seen]):
                     return observed, lag
         return None
 
@@ -82,6 +86,9 @@ class FutureData:
         if isinstance(given, pd.DataFrame) and series.axis == 0:
             for labels in coordinates(model, dimensions(model, name)[1:2]).values():
                 given = _in_order(given, labels, name)
+        else:
+            others = [dim for k, dim in enumerate(dimensions(model, name)) if k != series.axis]
+            given = by_label(given, model, others if series.axis == 0 else [])
         try:
             values = np.asarray(given, dtype=float)
         except (TypeError, ValueError) as error:
@@ -96,6 +103,17 @@ class FutureData:
         if not np.isfinite(values).all():
             raise ValueError(f"The future values of {name!r} hold NaN or infinity.")
         return np.moveaxis(values.reshape(shape), series.axis, 0)
+
+
+def _on(source: Source, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> np.ndarray:
+    if isinstance(source, np.ndarray):
+        return source[None, ahead : ahead + 1]
+    if isinstance(source, list):
+        return np.stack(np.broadcast_arrays(*(_on(each, ahead, drawn) for each in source)), -1)
+    observed, lag = source
+    if ahead < lag:
+        return observed.values[None, None, ahead - lag]
+    return drawn[observed.name][ahead - lag]
 
 
 def _in_order(frame: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:

@@ -157,6 +157,13 @@ def _fit_one(
 def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
     draws, paths = posterior(idata), model_paths(model)
     times = {dimensions(model, path.name)[-1] for path in paths}
+    # A daily variable that was declared without dims is known by its length.
+    length = shape_of(paths[0].rv)[-1]
+    times |= {
+        str(dim)
+        for dim, size in draws.sizes.items()
+        if "_dim_" in str(dim) and length > 20 and abs(size - length) <= 1
+    }
     daily = {path.name for path in paths} | {
         name
         for name, values in draws.items()

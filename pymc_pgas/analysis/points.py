@@ -1,5 +1,6 @@
 """Turns parameters, under the posterior's names, into the point that the particle filter reads."""
 
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,10 +13,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_pgas.analysis.day import Arrays, no_value
+from pymc_pgas.analysis.matching import by_label, in_model_order
 from pymc_pgas.analysis.observations import NUMPY_MODE, shape_of
-from pymc_pgas.analysis.results import is_fit, pooled, posterior
+from pymc_pgas.analysis.results import dimensions, is_fit, pooled, posterior
+from pymc_pgas.graph.evaluate import evaluate
 from pymc_pgas.graph.paths import is_time_series
 from pymc_pgas.graph.plan import Plan
+
+_TOLERANCES = {"xtol": 1e-14, "gtol": 1e-14}
 
 
 class Points:
@@ -99,12 +104,16 @@ class Points:
                 self._point[name] = part.reshape(self._point[name].shape)
             return (np.concatenate(self._views(*self._arguments()), axis=None) - target) / unit
 
-        start = np.concatenate([self._point[name] for name in names], axis=None)
-        method = "lm" if len(target) >= len(start) else "trf"
-        found = scipy.optimize.least_squares(misfit, start, method=method, xtol=1e-14, gtol=1e-14)
+        # The quick method, from the last point, can leap to where a transform is flat.
+        for point, quick in (self._point, True), (self.reading.example, False):
+            start = np.concatenate([point[name] for name in names], axis=None)
+            method = "lm" if quick and len(target) >= len(start) else "trf"
+            found = scipy.optimize.least_squares(misfit, start, method=method, **_TOLERANCES)
+            if solved := np.abs(misfit(found.x)).max() < 1e-7:
+                break
         if self._unsettled & set(self.unknown) and np.linalg.matrix_rank(found.jac) < len(start):
             self._refuse(self._unsettled)
-        if not np.abs(misfit(found.x)).max() < 1e-7:
+        if not solved:
             given = ", ".join(f"{v.name} = {w}" for v, w in zip(self.views, wanted, strict=True))
             raise ValueError(f"The values {given} lie outside the range of their prior.")
 
@@ -125,22 +134,41 @@ def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
     """One value for each parameter: a dict's own, or the posterior means of a fit."""
     if is_fit(parameters):
         fit = posterior(parameters)
-        return {
-            name: pooled(fit[name]).mean(axis=0) for name in parameter_names(model) if name in fit
-        }
+        fit = in_model_order(fit[[name for name in parameter_names(model) if name in fit]], model)
+        return {str(name): pooled(draws).mean(axis=0) for name, draws in fit.items()}
     if not isinstance(parameters, Mapping | pd.Series):
         raise TypeError(
             "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
             f"of pm.sample, but it is a {type(parameters).__name__}."
         )
-    values = {str(name): np.asarray(value, dtype=float) for name, value in parameters.items()}
-    known = [variable.name for variable in model.free_RVs + model.deterministics]
-    for name, value in values.items():
-        if name not in known:
+    known, values = [variable.name for variable in model.free_RVs + model.deterministics], {}
+    for name, value in parameters.items():
+        if (name := str(name)) not in known:
             raise KeyError(f"The model has no parameter {name!r}. Its variables are {known}.")
-        if not np.isfinite(value).all():
+        values[name] = np.asarray(by_label(value, model, dimensions(model, name)), dtype=float)
+        if not np.isfinite(values[name]).all():
             raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
+    _warn_of_conflicts(values, model)
     return values
+
+
+def _warn_of_conflicts(values: Arrays, model: pm.Model) -> None:
+    """A free variable's value overrules those of its deterministics."""
+    free = {
+        rv: np.broadcast_to(values[rv.name].astype(rv.dtype), shape_of(rv))
+        for rv in model.free_RVs
+        if rv.name in values and values[rv.name].shape in ((), shape_of(rv))
+    }
+    for view in model.deterministics:
+        if view.name in values and (parents := _parents(model, [view])) <= set(free):
+            found = evaluate([view], free)[view]
+            if not np.allclose(values[view.name], found, rtol=1e-3, atol=0):
+                names = sorted(rv.name for rv in parents)
+                warnings.warn(
+                    f"The value of {view.name!r} is ignored, since {names} make it {found}. Leave "
+                    "those out to set it.",
+                    stacklevel=4,
+                )
 
 
 def _parents(model: pm.Model, outputs: list, blockers: Collection = ()) -> set[TensorVariable]:

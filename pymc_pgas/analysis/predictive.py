@@ -108,6 +108,8 @@ class Predictor:
                     "the data there, and that the parameters suit their unit."
                 )
             known = self._known_weights(time, cloud, previous, Cloud(current, log_weights))
+            if time == self.length - 1 and self.late and not self.model.potentials:
+                log_weights = known + self._last_terms(time, current)
             cloud = Cloud(current, log_weights)
             yield Step(time, Cloud(previous, known), Cloud(current, known), cloud)
 
@@ -123,12 +125,28 @@ class Predictor:
         for group in np.unique(self.groups[(previous != old.states).any(axis=1)]):
             # Resampling has made them equal.
             weights[group] = Cloud(previous, weights[[group]]).normalised()[1]
-        return weights + self._late_terms(time - 1, previous, new.states) if self.late else weights
+        return weights + self._terms(time - 1, previous, new.states, self.late)
 
-    def _late_terms(self, today: int, states: np.ndarray, following: np.ndarray) -> np.ndarray:
+    def _last_terms(self, time: int, states: np.ndarray) -> np.ndarray:
+        """The model has no state after its last day, so one is drawn: that day is as any other."""
+        day, following = self.single_day(), []
+        transitions = day.transitions(self.parameters)
+        for name, rows in self.by_path(states).items():
+            drawn = transitions[name].advance(rows[None], self.rng.standard_normal(rows.shape))
+            following.append(drawn.reshape(self.particles, -1).T)
+        return self._terms(time, states, np.vstack(following), [o.name for o in day.observed])
+
+    def _terms(
+        self, time: int, states: np.ndarray, following: np.ndarray, names: list[str]
+    ) -> np.ndarray:
+        """These variables' log densities on the day of a time, given its states and the next."""
+        if not names or (today := time - self.lag) < 0:
+            return np.zeros(1)
         day = self.single_day()
         values = {
-            o.name: o.values[today] if o.name in self.late else np.full(o.values.shape[1:], np.nan)
+            o.name: o.values[today]
+            if o.name in names and today < len(o.values)
+            else np.full(o.values.shape[1:], np.nan)
             for o in day.observed
         }
         terms = np.empty((len(self._filters), self.particles))
@@ -136,7 +154,8 @@ class Predictor:
             # The groups share no term, so holding the others still changes only a constant.
             varied = (self.groups == group)[:, None]
             pair = [np.where(varied, x, x[:, :1]) for x in (states, following)]
-            terms[group] = day.log_density(self._inputs(today, dict(enumerate(pair))), values)[0]
+            inputs = self._inputs(today, dict(enumerate(pair, start=self.lag)))
+            terms[group] = day.log_density(inputs, values)[0]
         return terms - terms[0, 0] * (1 - 1 / len(terms))
 
     @property

@@ -17,7 +17,7 @@ RandomSeed = int | np.random.Generator | None
 
 def posterior(idata: Any) -> xr.Dataset:
     """The posterior draws of a fit. A Dataset, such as one series of `fit_many`, is its own."""
-    draws = idata if isinstance(idata, xr.Dataset) else result_group(idata, "posterior")
+    draws = _draws(idata)
     if draws is None or not set(SAMPLE_DIMS) <= set(draws.dims):
         raise TypeError(
             "Expected the result of pm.sample, whose posterior has the dimensions chain and draw, "
@@ -27,6 +27,12 @@ def posterior(idata: Any) -> xr.Dataset:
         raise ValueError(f"This series has no fit. {draws['error'].item()}")
     sampled = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
     return draws[sampled].transpose(*SAMPLE_DIMS, ...)
+
+
+def _draws(idata: Any) -> xr.Dataset | None:
+    if isinstance(idata, xr.DataTree) and "draw" in idata.dims:  # PyMC 6's `idata.posterior`
+        return idata.to_dataset()
+    return idata if isinstance(idata, xr.Dataset) else result_group(idata, "posterior")
 
 
 def select(draws: xr.Dataset, var_names: str | Iterable[str] | None) -> xr.Dataset:
@@ -68,9 +74,8 @@ def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
 
 
 def is_fit(candidate: Any) -> bool:
-    if isinstance(candidate, xr.Dataset):
-        return "draw" in candidate.dims
-    return result_group(candidate, "posterior") is not None
+    draws = _draws(candidate)
+    return draws is not None and "draw" in draws.dims
 
 
 def dimensions(model: pm.Model, name: str) -> tuple[str, ...]:

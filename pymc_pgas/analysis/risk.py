@@ -122,6 +122,11 @@ def forecast_variable(forecast: xr.Dataset, var_name: str | None) -> xr.DataArra
     if not isinstance(forecast, xr.Dataset) or "horizon" not in forecast.dims:
         raise TypeError("Expected the result of pgas.forecast, a Dataset with a horizon.")
     name = var_name or forecast.attrs.get("observed", "y")
+    if not name:
+        raise ValueError(
+            "The forecast holds no returns, since the model has no observed variable on a path. "
+            f"To use one of {list(forecast)}, pass it as `var_name`."
+        )
     return select(forecast, name)[name]
 
 
@@ -133,6 +138,12 @@ def _losses(
         assets = [dim for dim in returns.dims if dim not in (*SAMPLE_DIMS, "horizon")]
         returns = (returns * portfolio_weights(weights, returns, assets)).sum(assets)
     if cumulative:
+        days = returns["horizon"].to_numpy()
+        if "horizon" in returns.coords and not np.array_equal(days, np.arange(len(days)) + 1):
+            raise ValueError(
+                "cumulative=True needs every day of the forecast from the first. Select the "
+                "horizons from the result, and not from the forecast."
+            )
         returns = returns.cumsum("horizon")
     return -returns.transpose(*SAMPLE_DIMS, ...)
 

@@ -16,7 +16,7 @@ def compare_scores(results: Mapping[str, Any]) -> pd.DataFrame:
     results : dict
         For each model's name, the result of `particle_filter` or `backtest`, or a Series of
         one-step log densities from elsewhere. All must be densities of the same data in the same
-        unit. Only the days that all have are compared.
+        unit. Only the days that all have scored are compared.
 
     Returns
     -------
@@ -61,7 +61,8 @@ def compare_scores(results: Mapping[str, Any]) -> pd.DataFrame:
 
 def _daily_scores(name: str, result: Any) -> pd.Series:
     if isinstance(result, xr.Dataset) and "log_likelihood" in result:
-        result = result["log_likelihood"]
+        # A day with no observation scores zero, to within rounding.
+        result = result["log_likelihood"].where(abs(result["log_likelihood"]) > 1e-9)
     if isinstance(result, xr.DataArray) and result.ndim == 1:
         result = result.to_series()
     if not isinstance(result, pd.Series | np.ndarray) or result.ndim != 1:

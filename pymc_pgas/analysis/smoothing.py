@@ -9,7 +9,8 @@ import xarray as xr
 
 from pymc_pgas.analysis.bands import band
 from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs, model_paths
-from pymc_pgas.analysis.forecasting import BLOCK, check_fit
+from pymc_pgas.analysis.forecasting import BLOCK
+from pymc_pgas.analysis.matching import matched
 from pymc_pgas.analysis.points import Points
 from pymc_pgas.analysis.results import (
     RandomSeed,
@@ -82,8 +83,9 @@ def path_summary(
     """
     prob = check_probability("prob", prob)
     most = None if draws is None else check_count("draws", draws)
-    fit, rng = posterior(idata), np.random.default_rng(random_seed)
     model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
+    fit = posterior(idata if model is None else matched(idata, model))
+    rng = np.random.default_rng(random_seed)
     if model is not None and volatility:
         day = Day(model, set(map(str, fit)), rng)
         observed = day.choose(var_name)
@@ -110,7 +112,6 @@ def daily_moments(
     day: Day, observed: Daily, fit: xr.Dataset, most: int | None, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks (draw, time, ...) of the observations' mean and variance given the day's states."""
-    check_fit(day, fit)
     length = len(observed.values)
     for rows, paths in _path_draws(fit, day.model, list(day.shapes), most, rng, day.width):
         parameters = {name: pooled(fit[name])[rows] for name in day.parameter_names}

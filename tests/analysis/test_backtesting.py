@@ -89,6 +89,9 @@ def test_the_plot_marks_the_violations(result):
     plt.close(ax.figure)
     day = result.sel(level=0.95)
     np.testing.assert_array_equal(ax.lines[2].get_ydata(), day["returns"][day["violation"]])
+    ax = pgas.plot_backtest(result, level=0.95, coords={"time": RETURNS.index[110:]})
+    plt.close(ax.figure)
+    assert ax.lines[2].get_label().endswith("1.0 expected")
 
 
 def test_a_portfolio_of_assets():
@@ -128,6 +131,7 @@ def test_a_failed_refit_loses_only_its_own_days(result):
     [
         lambda returns: pgas.sv_model(returns - returns.mean()),
         lambda returns: pgas.sv_model(returns, priors={"mu": np.log(returns.var())}),
+        lambda returns: pgas.sv_model(returns, regressors=returns.shift(-1).fillna(0)),
     ],
 )
 def test_a_model_that_peeks_is_caught(peeking):
@@ -142,6 +146,7 @@ def test_a_model_that_peeks_is_caught(peeking):
         ({"window": 100}, ValueError, '"rolling"'),
         ({"model": pm.Model()}, TypeError, "must be a function"),
         ({"weights": [1]}, ValueError, "dimension of assets"),
+        ({"model": lambda rows: pgas.sv_model(rows.dropna())}, ValueError, "each row.*one day"),
         ({"refit": 5}, TypeError, "'refit' is not an argument"),
     ],
 )

@@ -33,6 +33,12 @@ def assert_filters_as(run, exact):
     assert_runs_agree([r["x_sd"] ** 2 for r in results], np.squeeze([e.variance for e in exact]))
 
 
+def with_a_next_state(returns, parameters):
+    """The grid's filter, with the last day as any other. That matters for t errors and leverage."""
+    longer = grid.grid_filter(grid.volatility([*returns, np.nan], **parameters))
+    return grid.Marginals(longer.grid, longer.probabilities[:-1], longer.log_predictive[:-1])
+
+
 def test_the_defaults_match_the_grid_on_the_sp500():
     returns, parameters = pgas.datasets.sp500(), {"mu": 0.1, "phi": 0.98, "sigma": 0.2}
     result = pgas.particle_filter(pgas.sv_model(returns), parameters, random_seed=1)
@@ -47,7 +53,7 @@ def test_each_day_matches_the_grid_also_when_resumed(extra, tmp_path):
     model, early, late = (
         pgas.sv_model(r, **options) for r in (RETURNS, RETURNS[:13], RETURNS[11:])
     )
-    exact = [grid.grid_filter(grid.volatility(RETURNS, **TRUTH, **extra))]
+    exact = [with_a_next_state(RETURNS, TRUTH | extra)]
 
     def run(seed, model=model, start=None):
         return pgas.particle_filter(

@@ -136,3 +136,14 @@ def test_dask_survives_a_worker_that_dies_part_way(fits, tmp_path):
 def test_bad_input_is_refused_before_any_fit(data, options, error, message):
     with pytest.raises(error, match=message):
         pgas.fit_many(data, **options)
+
+
+def test_a_daily_variable_without_dims_is_not_kept():
+    def build(returns):
+        with pgas.sv_model(returns) as model:
+            pm.Deterministic("volatility", np.exp(model["x"][1:] / 2))
+        return model
+
+    kept = pgas.fit_many(PANEL[["a"]], build, cores=1, **OPTIONS)
+    assert "volatility" not in kept
+    assert "theta" in kept

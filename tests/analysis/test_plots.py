@@ -3,6 +3,7 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 import xarray as xr
 from matplotlib.path import Path
@@ -63,6 +64,26 @@ def test_chains_side_by_side(fit):
     assert f"all: IF {pgas.inefficiency(fit)['phi'].item():.1f}" in lines(axes[1, 2])
     with pytest.raises(ValueError, match="plot_states"):
         pgas.plot_chains(fit, "x")
+
+
+def test_chains_keep_their_fits_names_and_leave_out_empty_entries(fit):
+    first = fit.assign(beta=fit["beta"].where(fit["asset"] == "a"))
+    axes = pgas.plot_chains({"first": first, "second": fit}, "beta")
+    assert [[len(ax.lines) for ax in row[:2]] for row in axes] == [[2, 2], [0, 2]]
+    assert next(iter(lines(axes[1, 2]))).startswith("second")
+
+
+def test_dates_outside_the_data_are_named(fit):
+    with pytest.raises(ValueError, match=r"nothing to plot within.*1999"):
+        pgas.plot_volatility(fit, pgas.sv_model(RETURNS), coords={"time": slice("1998", "1999")})
+
+
+def test_the_squares_autocorrelation_counts_a_mean_that_moves_with_the_path():
+    with pm.Model() as model:
+        pm.Normal("y", pgas.AR1("x", 3, 0.8, 0.6, shape=120), 1e-6, observed=RETURNS)
+    drawn = lines(pgas.plot_squared_acf({}, model, lags=5, random_seed=1))["Model"]
+    # The squares of a centred normal process have the square of its autocorrelation.
+    np.testing.assert_allclose(drawn, 0.64 ** np.arange(1, 6), rtol=1e-5)
 
 
 def test_joint_draws_lie_over_the_prior(fit):

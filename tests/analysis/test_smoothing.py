@@ -5,7 +5,9 @@ import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.analysis import smoothing
+from pymc_pgas.analysis.points import Points
 from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.graph.plan import plan_for
 from tests.analysis.fits import TRUTH, declaring, flat, point_mass, simulated_returns
 
 RETURNS = simulated_returns(30)
@@ -77,3 +79,16 @@ def test_unknown_moments_are_not_guessed_at():
         pm.Cauchy("y", 0, pm.math.exp(x), observed=RETURNS, dims="time")
     with pytest.raises(UnsupportedModelError, match="standard deviation of 'y'"):
         pgas.residuals(fit_with(), model)
+
+
+def test_draws_far_apart_are_each_turned_back_into_free_parameters():
+    fit = point_mass(200, **TRUTH, rho=0.0)
+    rng = np.random.default_rng(1)
+    for name, (low, high) in {"phi": (0.6, 0.999), "sigma": (0.02, 1), "rho": (-0.9, 0.9)}.items():
+        fit[name] = ("chain", "draw"), rng.uniform(low, high, (2, 100))
+    model = pgas.sv_model(simulated_returns(10), leverage=True)
+    points = Points(model, plan_for(model), list(fit))
+    for row in zip(*map(flat, fit.values()), strict=True):
+        wanted = dict(zip(fit, row, strict=True))
+        points.flat(wanted)
+        np.testing.assert_allclose(points.natural()["theta"], [wanted["phi"], wanted["sigma"]])

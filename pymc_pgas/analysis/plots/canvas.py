@@ -98,7 +98,10 @@ def choose(values: Any, coords: Mapping[str, Any] | None) -> Any:
         dim: labels if isinstance(labels, slice | list) or np.ndim(labels) else [labels]
         for dim, labels in (coords or {}).items()
     }
-    return values.sel(chosen)
+    values = values.sel(chosen)
+    if 0 in values.sizes.values():
+        raise ValueError(f"There is nothing to plot within coords={coords}.")
+    return values
 
 
 def one_series(values: xr.DataArray, keep: tuple, advice: str) -> tuple[str, xr.DataArray]:

@@ -53,19 +53,20 @@ def plot_chains(
     """
     runs, lags = _runs(idata), check_count("lags", lags)
     names = _default_names(list(runs.values())) if var_names is None else var_names
-    rows: dict[str, list[xr.DataArray]] = {}
-    for draws in runs.values():
+    rows: dict[str, dict[str, xr.DataArray]] = {}
+    for run, draws in runs.items():
         for name, values in select(draws, names).items():
             if values[0, 0].size > 4 * _MOST_COLUMNS:
                 raise ValueError(f"{name!r} has too many entries for a row each; see plot_states.")
             for label, chains in canvas.entries(values, SAMPLE_DIMS).items():
                 title = canvas.symbol(name) + (f" [{label}]" if label else "")
-                rows.setdefault(title, []).append(chains)
+                if chains.notnull().any():  # a failed series of `fit_many` is all NaN
+                    rows.setdefault(title, {})[run] = chains
 
     columns = len(runs) + 2
     axes = canvas.grid(axes, len(rows), columns, (3.1 * columns, 0.6 + 1.9 * len(rows)))
     for (title, fits), row in zip(rows.items(), axes, strict=True):
-        _draw_parameter(row, title, dict(zip(runs, fits, strict=False)), lags)
+        _draw_parameter(row, title, fits, list(runs), lags)
     titles = [f"Trace: {name}" if name else "Trace" for name in runs]
     labels = ["Draw"] * len(runs) + ["Lag", "Value"]
     for ax, title in zip(axes[0], [*titles, "Autocorrelation", "Posterior"], strict=True):
@@ -90,12 +91,15 @@ def _default_names(runs: list[xr.Dataset]) -> list[str]:
     return names
 
 
-def _draw_parameter(row: Any, title: str, fits: Mapping[str, xr.DataArray], lags: int) -> None:
+def _draw_parameter(
+    row: Any, title: str, fits: Mapping[str, xr.DataArray], runs: list[str], lags: int
+) -> None:
     *traces, correlation, histogram = row
     together = np.concatenate([v.to_numpy().ravel() for v in fits.values()])
     # A few far draws, which mu always has, would squeeze the rest into one bin.
     bins = np.histogram_bin_edges(together, 40, range=tuple(np.quantile(together, [0.002, 0.998])))
-    for i, (name, values) in enumerate(fits.items()):
+    for name, values in fits.items():
+        i = runs.index(name)
         chains, colour, prefix = values.to_numpy(), f"C{i}", f"{name}: " if name else ""
         traces[i].plot(chains.T, color=colour, linewidth=0.4, alpha=max(0.35, 1 / len(chains)))
         if i:

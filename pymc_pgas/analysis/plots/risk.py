@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_pgas.analysis.plots import canvas
 from pymc_pgas.analysis.results import SAMPLE_DIMS, check_probability
-from pymc_pgas.analysis.risk import forecast_variable
+from pymc_pgas.analysis.risk import coverage_tests, forecast_variable
 
 
 def plot_forecast(
@@ -127,12 +127,15 @@ def plot_backtest(
     ax.plot(times, returns, color=canvas.DATA_COLOUR, linewidth=0.5, label="Return")
     name = f"{100 * level:g}% value at risk"
     ax.plot(times, -result["value_at_risk"], color="C0", linewidth=1.1, label=name)
-    name = f"{broken.sum()} violations, {result['expected_violations'].item():.1f} expected"
+    # They are tested again, since only some of the days may be shown.
+    unknown = np.isnan(returns + result["value_at_risk"].to_numpy())
+    coverage = coverage_tests(np.where(unknown, np.nan, broken), level=level)
+    name = f"{broken.sum()} violations, {coverage['expected_violations']:.1f} expected"
     ax.plot(
         times[broken], returns[broken], "o", color=canvas.ALERT_COLOUR, markersize=4, label=name
     )
     tests = [
-        f"{test.title()} p = {result[f'{test}_pvalue'].item():.2g}"
+        f"{test.title()} p = {coverage[f'{test}_pvalue']:.2g}"
         for test in ("kupiec", "christoffersen")
     ]
     title = "Backtest" + (f" of {label}" if label else "") + ": " + ", ".join(tests)
