@@ -38,8 +38,8 @@ def read_panel(returns: Any) -> pd.DataFrame:
 
 def read_regressors(regressors: Any, returns: pd.DataFrame) -> pd.DataFrame:
     """Return the regressors as a checked frame, with a row for each day of the returns."""
-    frame = tidy(as_frame(regressors, "regressors"), "regressors", numbered_rows=False)
-    frame = _on_the_days_of(returns.index, frame)
+    frame = tidy(as_frame(regressors, "regressors"), "regressors", trends=True)
+    frame = _on_the_days_of(_in_zone_of(frame, returns), frame).set_axis(returns.index)
     observed = returns.iloc[:, 0].notna().to_numpy()
     for name in frame:
         values = frame[name].to_numpy()
@@ -126,7 +126,7 @@ def _read_returns(returns: Any) -> pd.DataFrame:
     for name, dtype in frame.dtypes.items():
         if pd.api.types.is_bool_dtype(dtype):
             raise TypeError(f"The returns{place(frame, name)} are True and False, not numbers.")
-    return tidy(frame, "returns", numbered_rows=True)
+    return tidy(frame, "returns", trends=False)
 
 
 def _check_columns(frame: pd.DataFrame) -> None:
@@ -142,6 +142,15 @@ def _check_columns(frame: pd.DataFrame) -> None:
         else:
             continue
         raise ValueError(f"The returns{place(frame, name)} {problem}. {advice}")
+
+
+def _in_zone_of(regressors: pd.DataFrame, returns: pd.DataFrame) -> pd.Index:
+    """Return the returns' labels on the regressors' clock. Plain dates are the same in any zone."""
+    days, zones = returns.index, [frame.attrs.get("zone") for frame in (returns, regressors)]
+    if None in zones or (days.is_normalized and regressors.index.is_normalized):
+        return days
+    stamps = days.tz_localize(zones[0], ambiguous=np.ones(len(days), bool))
+    return stamps.tz_convert(zones[1]).tz_localize(None)
 
 
 def _on_the_days_of(days: pd.Index, frame: pd.DataFrame) -> pd.DataFrame:

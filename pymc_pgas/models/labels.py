@@ -11,14 +11,22 @@ from pandas.tseries.api import guess_datetime_format
 # Under these names even plain numbers label the rows. pandas calls a nameless column "Unnamed: 0".
 _TIME_NAMES = {"date", "dates", "datetime", "timestamp", "time", "day", "month", "year", "period"}
 _COUNTER_NAMES = {"unnamed: 0", "index", ""}
+# A regressor may be a trend called "time" or "year", but is never called any of these.
+_PLAIN_NAMES = {"date", "dates", "datetime", "timestamp", "unnamed: 0", ""}
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
-    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}\b|\d{4}[-/]\d\d?-?$|\d{4}-?q[1-4]$|\d{4}-\d\d-\d\dt"
+    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}\b|\d{4}[-/]\d\d?-?$|\d{4}[- ]?q[1-4]$|\d{4}-\d\d-\d\dt"
+    r"|(19|20)\d\d[01]\d[0-3]\d$|\d\d?/\d{4}$|\d{4}m\d\d?$"
     rf"|([a-z]+,? )?(\d\d?[a-z.]*[- /]?)?{_MONTH}[-., /]*\d",
     re.IGNORECASE,
 )
 _UTC_OFFSET = r"(?<=:\d\d)(\.\d+)? ?(?:Z|[-+]\d\d:?\d\d)$"
+_SHORT_FORMS = {
+    r"^(\d\d?)/(\d{4})$": r"\2-\1",
+    r"^(\d{4})[mM](\d\d?)$": r"\1-\2",
+    **{rf"^(\d{{4}})[- ]?[qQ]{k + 1}$": rf"\1-{3 * k + 1}" for k in range(4)},
+}
 
 
 def holds_dates(values: pd.Index) -> bool:
@@ -34,9 +42,9 @@ def holds_dates(values: pd.Index) -> bool:
     return sum(matches) > len(sample) / 2
 
 
-def is_label_name(name: object) -> bool:
-    """Say whether a column of this name labels the rows, whatever it holds."""
-    return str(name).strip().lower() in _TIME_NAMES | _COUNTER_NAMES
+def is_label_name(name: object, *, trends: bool) -> bool:
+    """Say whether a column of this name labels the rows, in a table that may hold trends or not."""
+    return str(name).strip().lower() in (_PLAIN_NAMES if trends else _TIME_NAMES | _COUNTER_NAMES)
 
 
 def time_labels(index: pd.Index, what: str, *, parse_text: bool) -> pd.Index:
@@ -65,8 +73,9 @@ def time_labels(index: pd.Index, what: str, *, parse_text: bool) -> pd.Index:
         _check_order(readings[0], index, what)
         # 01/02/2024, 01/03/2024, ... is in order both as days and as months: do not guess.
         return readings[0] if parse_text and len(readings) == 1 else index
-    if is_numeric_dtype(index) and (
-        str(index.name).strip().lower() in _TIME_NAMES or _is_compact_date(index)
+    if isinstance(index, pd.TimedeltaIndex) or (
+        is_numeric_dtype(index)
+        and (str(index.name).strip().lower() in _TIME_NAMES or _is_compact_date(index))
     ):
         _check_order(index, index, what)
     _check_unique(index, what)
@@ -145,6 +154,8 @@ def _without_zone(index: pd.Index) -> pd.DatetimeIndex:
 def _read_dates(text: pd.Index, what: str) -> list[pd.DatetimeIndex]:
     """Return the ways to read text as dates. Those in order, if any, rule out the others."""
     text = text.str.strip()
+    for form, usual in _SHORT_FORMS.items():
+        text = text.str.replace(form, usual, regex=True)
     local = text.str.replace(_UTC_OFFSET, r"\1", regex=True)
     attempts = [_parse(local, "ISO8601")]
     if not attempts[0].hasnans:
@@ -152,6 +163,7 @@ def _read_dates(text: pd.Index, what: str) -> list[pd.DatetimeIndex]:
             attempts.append(_parse(text, "ISO8601"))
     else:
         attempts += [_parse(local, None, dayfirst=dayfirst) for dayfirst in (False, True)]
+        attempts.append(_parse(local, "%b-%y"))  # a spreadsheet's months
     complete = [dates for dates in attempts if not dates.hasnans]
     if not complete:
         best = min(attempts, key=lambda dates: dates.isna().sum())

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pandas.api.types import infer_dtype, is_bool_dtype, is_complex_dtype, is_numeric_dtype
+from pandas.api.types import (
+    infer_dtype,
+    is_bool_dtype,
+    is_complex_dtype,
+    is_integer_dtype,
+    is_numeric_dtype,
+)
 
 from pymc_pgas.models.labels import column_labels, describe, holds_dates, is_label_name, time_labels
 
@@ -31,18 +37,20 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else _frame_of_array(data, what)
 
 
-def tidy(frame: pd.DataFrame, what: str, *, numbered_rows: bool) -> pd.DataFrame:
+def tidy(frame: pd.DataFrame, what: str, *, trends: bool) -> pd.DataFrame:
     """Return a new frame of floats, with NaN for what is missing and checked labels.
 
-    A column of dates becomes the index. With `numbered_rows`, so does a column of numbers that
-    has a name such as "day".
+    A column of dates becomes the index. So does a column of numbers named "date"; or "day", say,
+    unless the table may hold `trends`. The attribute "zone" is that in which the labels tell time.
     """
     _check_separator(frame, what)
     frame = frame.set_axis(column_labels(frame.columns, what), axis=1)
     # A spreadsheet's spare cells arrive as nameless empty columns, and as rows with no date.
     spare = [c for c in frame if str(c).startswith("Unnamed: ") and _is_blank(frame[c]).all()]
+    if "Unnamed: 0" in frame and holds_dates(frame.index) and _counts(frame["Unnamed: 0"]):
+        spare.append("Unnamed: 0")
     frame = frame.drop(columns=spare)
-    label_columns = _label_columns(frame, what, numbered_rows)
+    label_columns = _label_columns(frame, what, trends)
     if label_columns:
         labels = frame[label_columns[0]]
         frame = frame.drop(columns=label_columns).set_axis(pd.Index(labels.mask(_is_blank(labels))))
@@ -51,9 +59,13 @@ def tidy(frame: pd.DataFrame, what: str, *, numbered_rows: bool) -> pd.DataFrame
     if frame.empty:
         advice = " If they came from read_csv, check `sep` and `index_col`." if len(frame) else ""
         raise ValueError(f"The {what} are empty: there are no numbers to fit.{advice}")
-    frame = frame.set_axis(time_labels(frame.index, what, parse_text=bool(label_columns)))
+    stamps = frame.index
+    frame = frame.set_axis(time_labels(stamps, what, parse_text=bool(label_columns)))
     values = np.column_stack([_numbers(frame, column, what) for column in frame])
-    return pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
+    frame = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
+    if zone := getattr(stamps, "tz", None):
+        frame.attrs["zone"] = zone if frame.index.equals(stamps.tz_localize(None)) else "UTC"
+    return frame
 
 
 def place(frame: pd.DataFrame, column: object, row: int | None = None) -> str:
@@ -111,20 +123,28 @@ def _is_blank(column: pd.Series) -> pd.Series:
     return column.isna() | (column.astype(str).str.strip() == "")
 
 
-def _label_columns(frame: pd.DataFrame, what: str, numbered_rows: bool) -> list:
+def _label_columns(frame: pd.DataFrame, what: str, trends: bool) -> list:
     """Return the columns that label the rows, the best first."""
     dates = [name for name in frame if holds_dates(pd.Index(frame[name]))]
     if len(dates) > 1:
         raise ValueError(
             f"The {what} have several columns of dates: {dates}. Keep one, and drop the others."
         )
-    if not numbered_rows or frame.shape[1] == 1:
+    if frame.shape[1] == 1:
         return dates
-    named = [n for n in frame if n not in dates and is_label_name(n) and _can_label(frame[n])]
+    named = [
+        n
+        for n in frame
+        if n not in dates and is_label_name(n, trends=trends) and _can_label(frame[n])
+    ]
     if not dates and holds_dates(frame.index):
         return []
     # A row counter, if there is one, comes before the other columns in a file.
     return dates + named[::-1]
+
+
+def _counts(column: pd.Series) -> bool:
+    return is_integer_dtype(column) and bool((column.diff().abs()[1:] == 1).all())
 
 
 def _can_label(column: pd.Series) -> bool:

@@ -326,3 +326,44 @@ def test_regressors_may_be_missing_where_the_return_is():
 def test_bad_regressors_are_refused(regressors, message):
     with pytest.raises(ValueError, match=message):
         pgas.sv_model(SERIES, regressors=regressors)
+
+
+MONTHS = pd.period_range("2010-01", periods=40, freq="M")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        DATES.strftime("%Y%m%d"),
+        *(MONTHS.strftime(form) for form in ("%m/%Y", "%YM%m", "%b-%y")),
+        pd.period_range("2010-01", periods=40, freq="Q").strftime("%Y Q%q"),
+        pd.to_timedelta(range(40), "min"),
+    ],
+)
+def test_short_forms_of_dates_are_checked_for_order(labels):
+    series = pd.Series(VALUES, labels)
+    assert read_series(series).index.equals(labels)
+    with pytest.raises(ValueError, match="newest first"):
+        read_series(series[::-1])
+
+
+def test_numbers_that_label_rows_are_neither_regressors_nor_assets():
+    days = DATES.strftime("%Y%m%d").astype(int)
+    table = pd.DataFrame({"Unnamed: 0": range(40), "date": days, "rate": VALUES[::-1]})
+    returns = read_series(TABLE.assign(date=days))
+    assert list(read_regressors(table, returns)) == ["rate"]
+    with pytest.raises(ValueError, match="newest first"):
+        read_regressors(table[::-1], returns)
+    assert list(read_panel(PANEL.assign(**{"Unnamed: 0": range(40)}))) == list(PANEL)
+
+
+def test_regressors_in_another_time_zone_are_matched_by_the_instant():
+    hours = pd.date_range("2024-01-01", periods=100, freq="h", tz="UTC")
+    returns = read_series(pd.Series(VALUES, hours[50:90].tz_convert("America/New_York")))
+    matched = read_regressors(pd.Series(np.arange(100.0), hours), returns)
+    np.testing.assert_array_equal(matched[0], np.arange(50, 90))
+    assert matched.index.equals(returns.index)
+    daily = read_regressors(
+        SERIES.tz_localize("Asia/Tokyo"), read_series(SERIES.tz_localize("UTC"))
+    )
+    np.testing.assert_array_equal(daily["ret"], VALUES)
