@@ -1,12 +1,14 @@
 """Checks of compiled densities against PyMC's own, and of a chain's start point."""
 
+import functools
+
 import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_pgas.graph.errors import UnsupportedModelError
 from pymc_pgas.graph.program import Program
 from pymc_pgas.graph.reading import Reading
-from pymc_pgas.kernels.density import THETA
+from pymc_pgas.kernels.density import SIGMA, THETA
 from pymc_pgas.kernels.fitting import FittedGuide
 from pymc_pgas.kernels.lanes import allocate
 from pymc_pgas.kernels.metropolis import conditional_density
@@ -22,6 +24,14 @@ def log_density(program: Program, values: np.ndarray) -> float:
     return out[0, 0]
 
 
+def transition_sd(program: Program, values: np.ndarray) -> float:
+    """The path's σ at this point."""
+    density = program.density()
+    density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
+    conditional_density(density, values, allocate(1))
+    return density.table[SIGMA, 0]
+
+
 def verify(reading: Reading, program: Program, start: np.ndarray | None = None) -> bool:
     """Refuse a program that does not follow the model as its θ and path change.
 
@@ -30,11 +40,21 @@ def verify(reading: Reading, program: Program, start: np.ndarray | None = None) 
     start = reading.flatten(reading.example) if start is None else start
     path = np.arange(program.start, program.start + program.length)
     rng, gaps, magnitude = np.random.default_rng(0), [], 1.0
+
+    def terms_at(values: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(reading.log_densities(values).values()))
+
+    ceiling = functools.cache(lambda: 1e3 * np.abs(terms_at(start)).sum())
     for scale in (0.5, 0.2, 1.0, 0.01, 1e-4, 0.0):
         values = start.copy()
-        values[program.coordinates] += 0.3 * scale * rng.standard_normal(len(program.coordinates))
+        step = 0.3 * scale * rng.standard_normal(len(program.coordinates))
         values[path] += scale * rng.standard_normal(len(path))
-        terms = np.concatenate(list(reading.log_densities(values).values()))
+        # In a small unit, a step can go so far out that both densities are mostly rounding error.
+        for share in 1e-3 ** np.arange(5):
+            values[program.coordinates] = start[program.coordinates] + share * step
+            terms = terms_at(values)
+            if not 1e3 * len(terms) < (size := np.abs(terms).sum()) < np.inf or size < ceiling():
+                break
         if np.isfinite(terms).all():
             gaps.append(log_density(program, values) - terms.sum())
             magnitude = max(magnitude, np.abs(terms).sum())

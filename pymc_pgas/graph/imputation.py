@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pymc as pm
 import pytensor
+from pymc.exceptions import SamplingError
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile, find_rng_nodes
 from pytensor.graph.replace import clone_replace
@@ -26,6 +27,15 @@ def _draw_graph(model: pm.Model, rv: TensorVariable) -> TensorVariable:
     )
     fresh = {rng: pytensor.shared(np.random.default_rng(0)) for rng in find_rng_nodes([draw])}
     return clone_replace(draw, fresh)
+
+
+def prior_draw(model: pm.Model, rv: TensorVariable, point: Point) -> np.ndarray | None:
+    """One draw given its parents, on the sampler's scale, if it has a way to draw."""
+    graph = _draw_graph(model, rv)
+    try:
+        return evaluate([graph], {value: point[value.name] for value in model.value_vars})[graph]
+    except NotImplementedError:
+        return None
 
 
 def can_draw(model: pm.Model, missing: Missing, point: dict[TensorVariable, np.ndarray]) -> bool:
@@ -58,7 +68,15 @@ class Imputer:
             generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
 
     def fill(self, point: Point, rng: np.random.Generator) -> None:
-        results = iter(self._function(*(point[name] for name in self._inputs)))
+        try:
+            results = iter(self._function(*(point[name] for name in self._inputs)))
+        except ValueError as error:
+            raise SamplingError(
+                f"The missing values {[name for name, _ in self._missing]} cannot be drawn: "
+                f"{str(error).splitlines()[0]}. Nothing holds the path on a day without data, so "
+                "the parameters must be valid for any state: use exp(x), and not x, for a scale or "
+                "a rate. If a long gap at the end makes them overflow, drop it and use `forecast`."
+            ) from error
         for name, rows in self._missing:
             draw = (
                 rows.draw_gaps(rng, *(next(results) for _ in range(3))) if rows else next(results)

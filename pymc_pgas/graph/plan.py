@@ -34,6 +34,11 @@ class StateSpace:
     level: np.ndarray  # those that set only the mean
 
     @property
+    def inputs(self) -> np.ndarray:
+        """All that the path's own density depends on, whoever moves it."""
+        return _entries(*self.series.transition)
+
+    @property
     def label(self) -> str:
         """Such as "x", or "x[2]"."""
         name, row = self.series.name, self.series.row
@@ -62,6 +67,12 @@ class Plan:
         load_kernels()
         self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
         self._add_small_parents(model)
+        #: For each continuous variable but the paths and the gaps, all that its prior depends on.
+        self.hyperparameters = {
+            rv.name: {v.name for v in ancestors(rv.owner.inputs) if v in model.free_RVs}
+            for rv in model.free_RVs
+            if rv.dtype.startswith("float") and rv.name not in self.paths + self.missing
+        }
         #: The parameters of multivariate normal rows that are too many for the moves above.
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
         self.covariances = [n for n in continuous if n in rows and n not in self.parameters]

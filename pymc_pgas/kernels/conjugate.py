@@ -20,18 +20,22 @@ NORMAL = 0
 
 
 class Family:
-    """The normal family (power 0), or that of a gamma exp(power u), fitted round a fixed anchor."""
+    """The normal family (power 0), or that of a gamma exp(power u), fitted round a fixed anchor.
 
-    def __init__(self, power: int, anchor: float) -> None:
-        self.power, self.anchor = power, anchor
+    Offsets from the anchor are in `unit`s, so that a very wide density still shows its curvature.
+    """
+
+    def __init__(self, power: int, anchor: float, unit: float = 1.0) -> None:
+        self.power, self.anchor, self.unit = power, anchor, unit
         self._fit = np.linalg.inv(self._terms(np.array([-0.5, 0.0, 0.5])))
 
     @classmethod
-    def recognise(cls, log_density: LogDensity, anchor: float) -> "Family | None":
+    def recognise(cls, log_density: LogDensity, anchor: float, sd: float = 1.0) -> "Family | None":
         offsets = np.array([-0.5, 0.0, 0.5, -1.7, -0.2, 0.9, 1.3])
-        logs = log_density(anchor + offsets)
+        unit = sd if sd > 100 else 1.0
+        logs = log_density(anchor + unit * offsets)
         for power in (NORMAL, -1, 1, -2, 2) if np.isfinite(logs).all() else ():
-            family = cls(power, anchor)
+            family = cls(power, anchor, unit)
             misfit = family._terms(offsets) @ family._fit @ logs[:3] - logs
             if np.abs(misfit).max() < 1e-11 * (1 + np.abs(logs).max()):
                 return family
@@ -47,9 +51,9 @@ class Family:
         self, log_density: LogDensity, current: float, rng: np.random.Generator
     ) -> tuple[float, float]:
         """The parameter's next value, and the probability with which the draw was accepted."""
-        anchor = self.anchor
+        anchor, unit = self.anchor, self.unit
         *probes, here = log_density(
-            np.array([anchor - 0.5, anchor, anchor + 0.5, current])
+            np.array([anchor - unit / 2, anchor, anchor + unit / 2, current])
         ).tolist()
         if not math.isfinite(sum(probes)):
             return current, 0.0
@@ -60,8 +64,8 @@ class Family:
             offset = math.log(max(rng.gamma(b / self.power) / -c, 1e-300)) / self.power
         else:
             offset = -b / (2 * c) + rng.standard_normal() / math.sqrt(-2 * c)
-        old = current - anchor
+        old, new = (current - anchor) / unit, anchor + unit * offset
         proposal_ratio = b * (offset - old) + c * (self._curve(offset) - self._curve(old))
-        log_ratio = float(log_density(np.array([anchor + offset]))[0]) - here - proposal_ratio
+        log_ratio = float(log_density(np.array([new]))[0]) - here - proposal_ratio
         acceptance = math.exp(min(log_ratio, 0.0))
-        return (anchor + offset if rng.random() < acceptance else current), acceptance
+        return (new if rng.random() < acceptance else current), acceptance

@@ -185,7 +185,7 @@ class FittedGuide:
         """How each site's slope changes with each θ, and with the level of the path."""
         theta, sites, centre = values[self.density.coordinates], self.guide.sites, self.guide.nodes
         level, self.guide.level[:] = self.guide.level.copy(), 0
-        steps, columns = 1e-4 * np.eye(len(theta)), [B, B_PREVIOUS] if self.density.paired else [B]
+        columns = [B, B_PREVIOUS] if self.density.paired else [B]
 
         def slopes(thetas: np.ndarray, shift: float = 0.0) -> np.ndarray:
             self.set_lanes(values, thetas)
@@ -194,9 +194,20 @@ class FittedGuide:
             centre[:, CENTRE] -= shift
             return sites[:, columns, : len(thetas) + 1].sum(axis=1)
 
-        parts = [slopes(theta + steps[k : k + WIDTH - 1]) for k in range(0, len(theta), WIDTH - 1)]
-        by_theta = np.hstack([part[:, 1:] - part[:, :1] for part in parts]) / 1e-4
-        by_level = (slopes(steps[:0], 1e-4)[:, 0] - parts[0][:, 0]) / 1e-4
+        def changes(steps: np.ndarray) -> np.ndarray:
+            batches = np.split(theta + np.diag(steps), range(WIDTH - 1, len(theta), WIDTH - 1))
+            return np.hstack([part[:, 1:] - part[:, :1] for part in map(slopes, batches)])
+
+        steps, here = np.full(len(theta), 1e-4), np.empty((0, len(theta)))
+        by_level = (slopes(here, 1e-4) - slopes(here))[:, 0] / 1e-4
+        # A step is too long for its parameter's unit if it does more than a level of 0.01 does.
+        for _ in range(6):
+            change = changes(steps)
+            by_theta = change / steps
+            long = np.abs(change).sum(axis=0) > (0.01 * np.abs(by_level).sum() or np.inf)
+            if not long.any():
+                break
+            steps[long] *= 1e-3
         self.guide.level[:] = level
         return by_theta, by_level
 

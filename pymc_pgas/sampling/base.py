@@ -25,6 +25,7 @@ from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.caller import current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
+from pymc_pgas.sampling.starts import undo_collapse
 
 METHODS = ("guided", "paper", "individual")
 
@@ -48,6 +49,7 @@ class ParticleGibbsStep(BlockedStep):
         self.plan = plan_for(self.model)
         self.names: list[str] = []  # of the variables that the step owns
         self._draws: int | None = None
+        self._initialised = False  # whether the user gave `initvals`
         self.set_rng(get_random_generator(rng))
 
     # What each step method supplies
@@ -114,7 +116,7 @@ class ParticleGibbsStep(BlockedStep):
     def _meet_caller(self) -> None:
         if call := current_call():
             self._follow_model()
-            self._draws = call.draws
+            self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
                 check_trace(self.plan, call)
@@ -137,16 +139,17 @@ class ParticleGibbsStep(BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._running:
-            values = self._begin_chain(point)
+            # A start may also change paths and parameters that the step does not own.
+            values, written = self._begin_chain(point), list(self.plan.reading.variables)
         else:
-            values = self.plan.reading.flatten(point, self._needs_opaque)
+            values, written = self.plan.reading.flatten(point, self._needs_opaque), self._written
         statistics = self._update(values)
         if pending_errors:
             error, pending_errors[:] = pending_errors[0], []
             raise error
         for name, position in self._ends.items():
             statistics[name] = values.item(position)
-        point = point | self.plan.reading.unflatten(values, self._written)
+        point = point | self.plan.reading.unflatten(values, written)
         # The missing values were integrated out, so they are drawn before any other step sees them.
         if self._imputer:
             self._imputer.fill(point, self.rng)
@@ -156,6 +159,7 @@ class ParticleGibbsStep(BlockedStep):
         load_kernels()
         self._follow_model()
         values = self.plan.reading.flatten(point, self._needs_opaque)
+        undo_collapse(self.plan, values, self.names, chosen=self._initialised or not self.tune)
         self._check_start(values)
         if self._imputer:
             self._imputer.seed(self.rng)

@@ -14,6 +14,7 @@ from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.covariance_updates import CovarianceUpdate
 from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate
 from pymc_pgas.sampling.path_updates import is_checkpoint
+from pymc_pgas.sampling.starts import draw_tied_paths, spread_groups
 from pymc_pgas.sampling.whitened_updates import WhitenedUpdate
 
 #: When parts of a model are updated given each other, one search for the mode is not enough.
@@ -90,7 +91,10 @@ class JointMetropolis(ParticleGibbsStep):
             elif self.method == "paper" and len(block := np.intersect1d(space.persistence, left)):
                 blocks.append(block)
                 left = np.setdiff1d(left, block)
-        self._conditionals = [plan.conditional(block) for block in [*blocks, *left[:, None]]]
+        # A group comes before its own mean and scale.
+        depths = {name: len(above) for name, above in plan.hyperparameters.items()}
+        singles = sorted(left[:, None], key=lambda k: -depths[plan.reading.owners(k)[0]])
+        self._conditionals = [plan.conditional(block) for block in [*blocks, *singles]]
         self._levels = {plan.conditional(np.array([k])): index for k, index in levels.items()}
         self._statistics = _STATISTICS | ({"diverging": (bool, ())} if large else {})
         moved = plan.spaces if large else self._spaces
@@ -104,7 +108,13 @@ class JointMetropolis(ParticleGibbsStep):
         ]
         levels = [LevelUpdate(program, whitened[index]) for program, index in self._levels.items()]
         # Every method starts in the same way, so that none is judged by its way in from afar.
-        for update in whitened + conditionals + levels:
+        spread_groups(self.model, self.plan, values, self._late_groups())
+        given = values.copy()
+        draw_tied_paths(self.plan, values, self.rng)
+        for joint in whitened:
+            values[joint.fitted.path] = given[joint.fitted.path]
+            joint.start(values, self.rng, relocate=self.tune)
+        for update in conditionals + levels:
             update.start(values, self.rng, relocate=self.tune)
         self.updates = (whitened if guided else []) + conditionals + levels
         self._reported = len(whitened) if guided and whitened else 1
@@ -113,6 +123,16 @@ class JointMetropolis(ParticleGibbsStep):
         if self._covariance:
             self._covariance.start(values, self.rng)
         self._in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in self._spaces)
+
+    def _late_groups(self) -> list[str]:
+        """The variables that would not move before a parameter of their own prior does."""
+        joint = {name for s in self._spaces for name in self.plan.reading.owners(s.joint)}
+        early = self.names if self.tune else []
+        return [
+            name
+            for name, above in self.plan.hyperparameters.items()
+            if above & (joint if name in early else set(self.names))
+        ]
 
     def _add_centred_moves(self, values: np.ndarray) -> None:
         """Where the guide is poor, the paper's move given the path may do better: make both."""

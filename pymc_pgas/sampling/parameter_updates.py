@@ -44,7 +44,9 @@ class ConditionalUpdate:
                 break
         self.proposal = AdaptiveProposal(np.eye(size), np.eye(size), theta, root, self._tries)
         if size == 1:
-            self.family = Family.recognise(lambda u: self.log_densities(values, u), theta[0])
+            self.family = Family.recognise(
+                lambda u: self.log_densities(values, u), theta[0], abs(root.item())
+            )
         if relocate and np.isfinite(target(step := (root @ rng.standard_normal(size))[None]))[0]:
             values[coordinates] = theta + step[0]
 

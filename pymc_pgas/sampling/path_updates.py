@@ -7,19 +7,13 @@ from pymc_pgas.kernels.density import BLOCK
 from pymc_pgas.kernels.filter import WIDE, Settings, new_particles, sweep
 from pymc_pgas.kernels.modes import split_state
 from pymc_pgas.kernels.surfaces import quickest_guide
+from pymc_pgas.sampling.starts import draw_path, is_flat
 
 #: The paper's filter: proposals from the prior, and resampling at every time.
 PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
 BOOTSTRAP, WIDENED, GUIDED = range(3)
 #: Polynomial sites are poor far out in the tails of θ, so one sweep in this many fits its own.
 REFIT = 23
-
-
-def is_flat(path: np.ndarray) -> bool:
-    """Whether a path is still PyMC's default start, a line, where no posterior has any mass."""
-    return bool(
-        np.allclose(np.diff(path, 2), 0, atol=1e-12) if len(path) > 2 else np.ptp(path) == 0
-    )
 
 
 def is_checkpoint(iteration: int) -> bool:
@@ -49,12 +43,10 @@ class PathUpdate:
         self._restart_records()
 
     def start(self, values: np.ndarray, rng: np.random.Generator) -> None:
-        fitted = self.fitted
-        flat = is_flat(values[fitted.path])
-        if flat or self.guided:
-            fitted.fit(values)
-        if flat:
-            fitted.draw(values, rng.standard_normal(fitted.density.length))
+        if is_flat(values[self.fitted.path]):
+            draw_path(self.fitted, values, rng)
+        elif self.guided:
+            self.fitted.fit(values)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> tuple[int, int]:
         """Returns the count of states that moved, and of resamplings."""

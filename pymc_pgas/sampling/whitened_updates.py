@@ -9,7 +9,8 @@ from pymc_pgas.kernels.laplace import newton, probe_scales
 from pymc_pgas.kernels.metropolis import whitened_move
 from pymc_pgas.kernels.surfaces import quickest_guide
 from pymc_pgas.kernels.vector import WIDTH
-from pymc_pgas.sampling.path_updates import is_checkpoint, is_flat
+from pymc_pgas.sampling.path_updates import is_checkpoint
+from pymc_pgas.sampling.starts import is_flat
 
 INDEPENDENT = 0.0  # as the scale of a move
 

@@ -45,6 +45,14 @@ def test_nan_that_another_sampler_would_meet_is_an_error():
         sample(model)
 
 
+def test_a_missing_value_that_cannot_be_drawn_is_named():
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        scale = pgas.AR1("x", 1, 0.5, 1, shape=6)
+        pm.Normal("y", 0, scale, observed=np.array([1, 1, np.nan, np.nan, np.nan, 1]))
+    with pytest.raises(SamplingError, match=r"'y_unobserved'.*valid for any state"):
+        sample(model)
+
+
 def test_many_zeros_get_a_warning():
     with pytest.warns(UserWarning, match="of 'y' are exactly zero"):
         sample(declare(RETURNS.round()), 5, tune=0)
