@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-import scipy
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_shape
@@ -13,6 +12,7 @@ from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+from scipy.linalg.blas import dtbsv
 
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
 
@@ -51,9 +51,10 @@ class AR1RV(RandomVariable):
         paths = rng.standard_normal((*batch, int(np.ravel(steps)[0])))
         paths[..., 0] /= np.sqrt(1 - phi**2)
         for index in np.ndindex(batch):
-            paths[index] = mu[index] + scipy.signal.lfilter(
-                [sigma[index]], [1, -phi[index]], paths[index]
-            )
+            # The recursion, as a bidiagonal solve: importing scipy.signal would take a second.
+            band = np.full((2, paths.shape[-1]), -phi[index], order="F")
+            deviations = dtbsv(1, band, paths[index], lower=True, diag=True)
+            paths[index] = mu[index] + sigma[index] * deviations
         return paths
 
 

@@ -34,7 +34,7 @@ def split_state(density: Density, values: np.ndarray) -> int | None:
     path, z = values[density.path_start :][: density.length], np.linspace(-3, 3, POINTS)
     points, out = allocate(1 + POINTS // WIDTH), allocate(len(times), POINTS // WIDTH)
     # A wide normal round the path stands in for the prior, which may be a diffuse random walk.
-    points[1:].flat = path.mean() + (2 * path.std() + density.table[SIGMA, 0]) * z
+    points[1:].flat[:] = path.mean() + (2 * path.std() + density.table[SIGMA, 0]) * z
     scan(density, values, times, points, out)
     logs = np.fmax(out.reshape(len(times), -1) - z**2 / 2, -1e300)
     left = np.maximum.accumulate(logs, axis=1)
