@@ -1,13 +1,18 @@
 """Fast, exact stochastic volatility models in PyMC, by joint particle Gibbs."""
 
 from pymc_pgas import datasets
-from pymc_pgas.analysis.backtesting import backtest
-from pymc_pgas.analysis.checks import residuals
 from pymc_pgas.analysis.filtering import particle_filter
 from pymc_pgas.analysis.forecasting import forecast
-from pymc_pgas.analysis.many import fit_many
 from pymc_pgas.analysis.mixing import inefficiency
-from pymc_pgas.analysis.plots import (
+from pymc_pgas.analysis.residuals import residuals
+from pymc_pgas.analysis.risk import coverage_tests, expected_shortfall, value_at_risk
+from pymc_pgas.analysis.scores import compare_scores
+from pymc_pgas.analysis.smoothing import path_summary
+from pymc_pgas.batch.backtesting import backtest
+from pymc_pgas.batch.many import fit_many
+from pymc_pgas.distributions import AR1, PhiSigma, Returns
+from pymc_pgas.models import msv_model, sv_model
+from pymc_pgas.plots import (
     plot_backtest,
     plot_chains,
     plot_forecast,
@@ -16,15 +21,10 @@ from pymc_pgas.analysis.plots import (
     plot_states,
     plot_volatility,
 )
-from pymc_pgas.analysis.risk import coverage_tests, expected_shortfall, value_at_risk
-from pymc_pgas.analysis.scores import compare_scores
-from pymc_pgas.analysis.smoothing import path_summary
-from pymc_pgas.distributions import AR1, PhiSigma, Returns
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.models import msv_model, sv_model
 from pymc_pgas.sampling.cpfas import CPFAS
 from pymc_pgas.sampling.joint import JointMetropolis
 from pymc_pgas.sampling.steps import steps
+from pymc_pgas.structure.errors import UnsupportedModelError
 
 __all__ = [
     "AR1",

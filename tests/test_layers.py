@@ -1,6 +1,7 @@
-"""Imports point down only."""
+"""Imports point down only, and no module imports itself by way of others."""
 
 import ast
+from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -9,15 +10,31 @@ import pytest
 import pymc_pgas
 
 PACKAGE = Path(pymc_pgas.__file__).parent
-MAY_IMPORT = {
-    "analysis": {"models", "graph", "distributions", "kernels", "compat"},
-    "models": {"distributions", "compat"},
-    "sampling": {"graph", "distributions", "kernels", "compat"},
-    "graph": {"distributions", "kernels", "compat"},
-    "distributions": {"compat"},
-    "kernels": set(),
-    "datasets": set(),
-    "compat": set(),
+#: From the top down. A layer may import those after it.
+LAYERS = [
+    "batch",
+    "plots",
+    "analysis",
+    "models",
+    "sampling",
+    "inference",
+    "compiler",
+    "structure",
+    "distributions",
+    "kernels",
+    "data",
+    "datasets",
+    "compat",
+]
+#: What a layer does without, though it lies below.
+KEPT_OUT = {
+    "plots": {"sampling"},
+    "analysis": {"sampling"},
+    "models": {"sampling", "inference", "compiler", "structure", "kernels"},
+    "structure": {"kernels"},
+    "distributions": {"kernels"},
+    "kernels": {"data", "datasets", "compat"},
+    "data": {"datasets", "compat"},
 }
 
 
@@ -31,35 +48,66 @@ def imports(source, package):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+def imports_by_module(package):
+    found = {}
+    for file in package.rglob("*.py"):
+        *folder, stem = file.relative_to(package.parent).with_suffix("").parts
+        module = ".".join([*folder, stem]).removesuffix(".__init__")
+        found[module] = set(imports(file.read_text(encoding="utf-8"), ".".join(folder)))
+    return found
+
+
 def imports_of(layer):
-    files = [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]
-    assert files
-    for file in files:
-        package = ".".join(file.parent.relative_to(PACKAGE.parent).parts)
-        for name in imports(file.read_text(encoding="utf-8"), package):
-            yield str(file.relative_to(PACKAGE)), name
+    modules = imports_by_module(PACKAGE).items()
+    return [(m, name) for m, names in modules if m.split(".")[1:2] == [layer] for name in names]
 
 
 def is_upward(name, layer):
     top, second, *_ = [*name.split("."), "__init__"]
-    return top == "pymc_pgas" and second not in {layer, *MAY_IMPORT[layer]}
+    allowed = set(LAYERS[LAYERS.index(layer) :]) - KEPT_OUT.get(layer, set())
+    return top == "pymc_pgas" and second not in allowed
+
+
+def circle(package):
+    """Some modules that import each other, or None."""
+    modules = imports_by_module(package)
+    graph = {
+        module: {name if name in modules else name.rpartition(".")[0] for name in names}
+        for module, names in modules.items()
+    }
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return set(error.args[1])
+    return None
 
 
 def test_every_module_is_in_a_layer():
     found = {
         file.relative_to(PACKAGE).parts[0].removesuffix(".py") for file in PACKAGE.rglob("*.py")
     }
-    assert found == {*MAY_IMPORT, "__init__", "__main__"}
+    assert found == {*LAYERS, "__init__", "__main__"}
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
+@pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_down(layer):
-    assert [(file, name) for file, name in imports_of(layer) if is_upward(name, layer)] == []
+    assert imports_of(layer)
+    assert [(module, name) for module, name in imports_of(layer) if is_upward(name, layer)] == []
 
 
-def test_kernels_know_nothing_of_pymc():
-    used = {name.split(".")[0] for _, name in imports_of("kernels")}
-    assert not used & {"pymc", "pytensor", "arviz", "pandas", "xarray"}
+def test_there_is_no_circle():
+    assert circle(PACKAGE) is None
+
+
+@pytest.mark.parametrize(
+    "layer, unknown",
+    [
+        ("kernels", ("pymc", "pytensor", "arviz", "pandas", "xarray")),
+        ("data", ("pymc", "pytensor", "arviz", "numba")),
+    ],
+)
+def test_the_lowest_layers_know_nothing_of_pymc(layer, unknown):
+    assert {name.split(".")[0] for _, name in imports_of(layer)}.isdisjoint(unknown)
 
 
 @pytest.mark.parametrize(
@@ -72,5 +120,16 @@ def test_kernels_know_nothing_of_pymc():
     ],
 )
 def test_an_upward_import_would_be_seen(source):
-    assert all(is_upward(name, "graph") for name in imports(source, "pymc_pgas.graph"))
-    assert len(list(imports(source, "pymc_pgas.graph"))) == 1
+    (name,) = imports(source, "pymc_pgas.structure")
+    assert is_upward(name, "structure")
+
+
+@pytest.mark.parametrize(
+    "back",
+    ["import toy.a", "from . import a", "if TYPE_CHECKING:\n    from toy.a import Name"],
+)
+def test_a_circle_would_be_seen(tmp_path, back):
+    (package := tmp_path / "toy").mkdir()
+    for name, source in {"a": "from toy.b import f", "b": "from toy import c", "c": back}.items():
+        (package / f"{name}.py").write_text(source)
+    assert circle(package) == {"toy.a", "toy.b", "toy.c"}

@@ -10,15 +10,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.points import parameter_values
-from pymc_pgas.analysis.predictive import Cloud, Predictor, Step
-from pymc_pgas.analysis.results import (
-    RandomSeed,
-    check_count,
-    check_model,
-    coordinates,
-    dimensions,
-)
+from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step
+from pymc_pgas.analysis.fits.parameters import parameter_values
+from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model
+from pymc_pgas.structure.dimensions import coordinates, dimensions
 
 # Enough to keep the error of the log-likelihood of some thousands of days well under 0.5.
 _PARTICLES = 50_000

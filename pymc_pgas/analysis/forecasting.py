@@ -7,22 +7,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.day import Arrays, Day, Inputs, States, Transition
-from pymc_pgas.analysis.future import FutureData
-from pymc_pgas.analysis.matching import matched
-from pymc_pgas.analysis.results import (
+from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.results import (
     SAMPLE_DIMS,
     RandomSeed,
     check_count,
     check_model,
-    coordinates,
-    dimensions,
-    labelled,
     last_states,
     pooled,
     posterior,
 )
-from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.analysis.future import FutureData
+from pymc_pgas.structure.dimensions import coordinates, dimensions, labelled
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition
 
 # The most numbers in one working array.
 BLOCK = 2_000_000

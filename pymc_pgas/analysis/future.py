@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_pgas.analysis.cut import Series
-from pymc_pgas.analysis.day import Daily, Day
-from pymc_pgas.analysis.matching import by_label
-from pymc_pgas.analysis.results import coordinates, dimensions
-from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.analysis.fits.consistency import by_label
+from pymc_pgas.structure.dimensions import coordinates, dimensions
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.day import Daily, Day
+from pymc_pgas.structure.simulation.day_graph import Series
 
 _LONGEST_LAG = 31
 # Values for each day; an observed variable and its lag; or one of those for each column.

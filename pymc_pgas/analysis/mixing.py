@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from pymc_pgas.analysis.results import posterior, select
+from pymc_pgas.analysis.fits.results import posterior, select
 
 # A path has a chain for each state, and they are transformed this many numbers at a time.
 _BLOCK = 2_000_000

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_pgas.analysis.results import SAMPLE_DIMS, select
+from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, select
 
 Levels = float | Sequence[float]
 

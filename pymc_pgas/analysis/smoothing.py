@@ -8,24 +8,23 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.bands import band
-from pymc_pgas.analysis.day import Arrays, Daily, Day, Inputs, model_paths
-from pymc_pgas.analysis.forecasting import BLOCK
-from pymc_pgas.analysis.matching import matched
-from pymc_pgas.analysis.points import Points
-from pymc_pgas.analysis.results import (
+from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.parameters import Points
+from pymc_pgas.analysis.fits.results import (
     RandomSeed,
     check_count,
     check_model,
     check_probability,
-    dimensions,
     evenly_spaced,
-    labelled,
     pooled,
     posterior,
 )
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.inference import Smoother
-from pymc_pgas.graph.plan import plan_for
+from pymc_pgas.analysis.forecasting import BLOCK
+from pymc_pgas.inference.filters import Smoother
+from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.structure.dimensions import dimensions, labelled
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs, model_paths
 
 # By default up to this many draws are used, and fewer if that many states must be drawn again.
 DEFAULT_DRAWS, DEFAULT_STATES = 1000, 10**8

@@ -25,7 +25,7 @@ def _cache_directory() -> str | None:
     Numba sees a change only in a function's own file, and would otherwise reuse code that was
     built from an older version of a function that it calls.
     """
-    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
+    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
     name = hashlib.sha256(source).hexdigest()[:16]
     user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     for root in filter(None, [numba.config.CACHE_DIR, user]):

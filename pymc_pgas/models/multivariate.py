@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.data import inputs
 from pymc_pgas.distributions import AR1
 from pymc_pgas.distributions.covariance import lkj_cholesky
 from pymc_pgas.distributions.inspection import fixed_value
-from pymc_pgas.models import inputs
 from pymc_pgas.models.priors import (
     JointPrior,
     checked_overrides,

@@ -10,11 +10,11 @@ import pymc as pm
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.data import inputs
 from pymc_pgas.distributions import AR1, Returns
 from pymc_pgas.distributions.inspection import fixed_value
 from pymc_pgas.distributions.jumps import NormalWithJumps, jump_probability
 from pymc_pgas.distributions.returns import location_and_scale
-from pymc_pgas.models import inputs
 from pymc_pgas.models.priors import JointPrior, checked_overrides, declare, declare_phi_sigma
 
 # Gong and Stoffer's prior for their three-parameter model.

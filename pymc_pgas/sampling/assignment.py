@@ -5,10 +5,10 @@ import warnings
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.paths import is_ar1
-from pymc_pgas.graph.plan import Plan, plan_for
+from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.sampling.caller import current_call
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.paths import is_ar1
 
 
 def automatic_plan(var: TensorVariable) -> Plan | None:

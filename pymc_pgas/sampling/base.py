@@ -13,19 +13,19 @@ from pytensor.graph.traversal import ancestors
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_pgas.graph.arrange import Series
-from pymc_pgas.graph.checks import check_start, log_density, verify
-from pymc_pgas.graph.imputation import Imputer, Point
-from pymc_pgas.graph.plan import Plan, plan_for
-from pymc_pgas.graph.program import Program
-from pymc_pgas.graph.scalars import pending_errors
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.compiler.verification import check_start, log_density, verify
+from pymc_pgas.inference.plan import Plan, plan_for
+from pymc_pgas.inference.starts import undo_collapse
 from pymc_pgas.kernels.jit import load_kernels
-from pymc_pgas.kernels.random import new_stream
+from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.sampling.assignment import automatic_plan
 from pymc_pgas.sampling.caller import current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
-from pymc_pgas.sampling.starts import undo_collapse
+from pymc_pgas.structure.density.scalars import pending_errors
+from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.simulation.imputation import Imputer, Point
 
 METHODS = ("guided", "paper", "individual")
 

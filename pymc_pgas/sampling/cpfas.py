@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.imputation import Point
-from pymc_pgas.graph.plan import Plan
-from pymc_pgas.graph.program import Program
-from pymc_pgas.kernels.vector import WIDTH
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.plan import Plan
+from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.memory import check_particles
-from pymc_pgas.sampling.path_updates import PathUpdate
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.imputation import Point
 
 
 class CPFAS(ParticleGibbsStep):

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.imputation import Point
-from pymc_pgas.graph.plan import Plan
-from pymc_pgas.graph.program import Program
-from pymc_pgas.kernels.vector import WIDTH
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.plan import Plan
+from pymc_pgas.inference.starts import draw_tied_paths, spread_groups
+from pymc_pgas.inference.updates.covariance import CovarianceUpdate
+from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
+from pymc_pgas.inference.updates.path import is_checkpoint
+from pymc_pgas.inference.updates.whitened import WhitenedUpdate
+from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
-from pymc_pgas.sampling.covariance_updates import CovarianceUpdate
-from pymc_pgas.sampling.parameter_updates import ConditionalUpdate, LevelUpdate
-from pymc_pgas.sampling.path_updates import is_checkpoint
-from pymc_pgas.sampling.starts import draw_tied_paths, spread_groups
-from pymc_pgas.sampling.whitened_updates import WhitenedUpdate
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.imputation import Point
 
 #: When parts of a model are updated given each other, one search for the mode is not enough.
 RESTARTS = (2, 6, 16, 48)

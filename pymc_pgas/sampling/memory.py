@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pymc_pgas.graph.evaluate import evaluate, expand
-from pymc_pgas.graph.plan import Plan
+from pymc_pgas.inference.plan import Plan
 from pymc_pgas.sampling.caller import SampleCall
+from pymc_pgas.structure.evaluate import evaluate, expand
 
 
 def memory_limit() -> float:

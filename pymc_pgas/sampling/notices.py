@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_pgas.graph.plan import Plan
+from pymc_pgas.inference.plan import Plan
 from pymc_pgas.sampling.caller import SampleCall
 
 

@@ -4,7 +4,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_pgas.graph.plan import plan_for
+from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.sampling.cpfas import CPFAS
 from pymc_pgas.sampling.joint import JointMetropolis
 

@@ -5,7 +5,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.graph.errors import UnsupportedModelError
+from pymc_pgas.structure.errors import UnsupportedModelError
 from tests.analysis.fits import (
     TRUTH,
     assert_independent_mean,

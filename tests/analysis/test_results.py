@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis.results import last_states, posterior
+from pymc_pgas.analysis.fits.results import last_states, posterior
 from tests.analysis.fits import QUIET, TRUTH, dates, declaring, flat, point_mass, simulated_returns
 from tests.exact import grid
 from tests.exact.monte_carlo import assert_same_mean, assert_standard_normal

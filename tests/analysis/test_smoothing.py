@@ -5,9 +5,9 @@ import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.analysis import smoothing
-from pymc_pgas.analysis.points import Points
-from pymc_pgas.graph.errors import UnsupportedModelError
-from pymc_pgas.graph.plan import plan_for
+from pymc_pgas.analysis.fits.parameters import Points
+from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.structure.errors import UnsupportedModelError
 from tests.analysis.fits import TRUTH, declaring, flat, point_mass, simulated_returns
 
 RETURNS = simulated_returns(30)

@@ -39,31 +39,31 @@ class Fault(NamedTuple):
 FAULTS = {
     "ancestor": Fault(
         "The ancestor is drawn without its transition density",
-        "kernels/filter.py",
+        "kernels/particles/filter.py",
         {" - 0.5 * z * z": ""},
         "normal-paper",
     ),
     "guided-ancestor": Fault(
         "The same, in the guided filter",
-        "kernels/filter.py",
+        "kernels/particles/filter.py",
         {" - 0.5 * z * z": ""},
         "normal-guided-2_particles-poor_sites",
     ),
     "path-jacobian": Fault(
         "The Jacobian from the path to its innovations is dropped",
-        "kernels/metropolis.py",
+        "kernels/proposals/metropolis.py",
         {"jacobian *= sd * precision": "jacobian *= precision if sharpness else sd * precision"},
         "normal-guided",
     ),
     "transform-jacobian": Fault(
         "The Jacobians of the parameters' transforms are dropped",
-        "graph/factors.py",
+        "structure/density/log_densities.py",
         {"sum=False": "sum=False, jacobian=False"},
         "normal-guided",
     ),
     "first-state": Fault(
         "The first state's density is dropped",
-        "kernels/metropolis.py",
+        "kernels/proposals/metropolis.py",
         {
             "squares += w * w": "squares += 0.0 * w if sharpness and t == 0 else w * w",
             "*= sd * precision": "*= sd if sharpness and t == 0 else sd * precision",
@@ -72,25 +72,25 @@ FAULTS = {
     ),
     "stale-path": Fault(
         "The reference path is stale after a parameter move",
-        "kernels/metropolis.py",
+        "kernels/proposals/metropolis.py",
         {"if lane != 0:": "if lane < 0:"},
         "normal-guided",
     ),
     "proposal-ratio": Fault(
         "The proposal ratio has the wrong exponent",
-        "kernels/metropolis.py",
+        "kernels/proposals/metropolis.py",
         {"(DEGREES + len(steps))": "DEGREES"},
         "normal-guided",
     ),
     "walk-chance": Fault(
         "The chance of making a walk is left out of its weights",
-        "kernels/metropolis.py",
+        "kernels/proposals/metropolis.py",
         {"log_proposal -= log(": "log_proposal -= 0.0 * log("},
         "normal-guided-walk_alone",
     ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",
-        "kernels/conjugate.py",
+        "kernels/proposals/conjugate.py",
         {"rng.gamma(": "rng.gamma(0.5 + "},
         "multivariate-paper",
     ),

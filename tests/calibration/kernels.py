@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_pgas as pgas
-from pymc_pgas.kernels.guide import CENTRE
-from pymc_pgas.kernels.surfaces import polynomial_guide
+from pymc_pgas.kernels.particles.guide import CENTRE
+from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
 
 
 class Setting(NamedTuple):

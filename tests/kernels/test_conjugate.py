@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_pgas.kernels.conjugate import Family
+from pymc_pgas.kernels.proposals.conjugate import Family
 
 CONJUGATE = {
     0: (lambda u: stats.norm.logpdf(u, 3, 0.2), stats.norm(3, 0.2).cdf),

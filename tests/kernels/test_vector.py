@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pymc_pgas.kernels import lanes, vector
-from pymc_pgas.kernels.lanes import get, put
-from pymc_pgas.kernels.random import new_stream, normal_pair, uniform
+from pymc_pgas.kernels.simd import lanes, vector
+from pymc_pgas.kernels.simd.lanes import get, put
+from pymc_pgas.kernels.simd.random import new_stream, normal_pair, uniform
 
 log1p = lanes._unary(vector.log1p)
 EXTREMES = [np.nan, np.inf, -np.inf, 0.0, -0.0, -1.0, -2.0, 1.0]

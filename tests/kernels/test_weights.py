@@ -4,8 +4,8 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_pgas.kernels.random import new_stream
-from pymc_pgas.kernels.weights import leave_first, search
+from pymc_pgas.kernels.particles.weights import leave_first, search
+from pymc_pgas.kernels.simd.random import new_stream
 from tests.exact.monte_carlo import assert_standard_normal
 
 

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
-from tests.graph.compare import assert_read_exactly
+from tests.compiler.compare import assert_read_exactly
 from tests.sampling.models import RETURNS, assigned, declare, sample
 
 OURS = {"JointMetropolis": ["mu", "theta"], "CPFAS": ["x"]}

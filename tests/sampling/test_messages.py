@@ -12,7 +12,7 @@ import pytest
 from pymc.exceptions import SamplingError
 
 import pymc_pgas as pgas
-from tests.graph.test_likelihoods import Cube
+from tests.compiler.test_likelihoods import Cube
 from tests.sampling.models import RETURNS, declare, sample
 
 

@@ -8,7 +8,7 @@ import pymc as pm
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.graph import program
+from pymc_pgas.compiler import program
 from pymc_pgas.kernels import jit
 from tests.exact.monte_carlo import assert_same_mean, assert_standard_normal
 from tests.sampling.models import RETURNS, declare, sample

@@ -1,0 +1,1 @@
+"""Reads a fit: its draws, its parameters, and whether it belongs to a model."""

@@ -1,0 +1,137 @@
+"""Checks of a fitted model against its data."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import special
+
+from pymc_pgas.analysis.daily_filter import DEFAULT_PARTICLES, Predictor, integral_transform
+from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.parameters import parameter_values
+from pymc_pgas.analysis.fits.results import RandomSeed, check_model, posterior
+from pymc_pgas.analysis.forecasting import BLOCK
+from pymc_pgas.analysis.smoothing import daily_moments, declared
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
+
+_NODES, _ERRORS = 60, 100_000
+
+
+def residuals(
+    idata: Any,
+    model: pm.Model | None = None,
+    *,
+    kind: str = "standardised",
+    random_seed: RandomSeed = None,
+) -> xr.Dataset:
+    """Compute standardised residuals, or the predictive probability integral transform.
+
+    Parameters
+    ----------
+    idata : InferenceData or DataTree
+        The result of ``pm.sample``. For ``"pit"``, a dict of the parameters' values will also do.
+    model : pm.Model, optional
+        The model that was fitted. The default is that of the enclosing ``with`` block.
+    kind : {"standardised", "pit"}, default "standardised"
+        ``"standardised"`` is the posterior mean of each day's error: the observation less its mean,
+        over its standard deviation (for Student-t errors, their scale), given that day's state.
+        The state has seen the observation, so these understate outliers.
+        ``"pit"`` is the probability, given only earlier days and the parameters' posterior means,
+        of a value below the one observed. Under a right model these are independent and uniform.
+        Ties, which counts have, are broken at random.
+    random_seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    xarray.Dataset
+        Each observed variable under its own name, with NaN on missing days, and on a first day
+        whose lagged values lie before the data.
+
+    Examples
+    --------
+    >>> import pymc_pgas as pgas
+    >>> model = pgas.sv_model(pgas.datasets.sp500()[-250:])
+    >>> pit = pgas.residuals(dict(mu=0.1, phi=0.98, sigma=0.2), model, kind="pit")["y"]
+    >>> bool(0.4 < pit.mean() < 0.6)
+    True
+    """
+    model, rng = check_model(model), np.random.default_rng(random_seed)
+    if kind not in ("standardised", "pit"):
+        raise ValueError(f'`kind` must be "standardised" or "pit", but it is {kind!r}.')
+    if kind == "pit":
+        return _predictive_transform(
+            Predictor(model, parameter_values(idata, model), DEFAULT_PARTICLES, rng)
+        )
+    fit = posterior(matched(idata, model))
+    day = Day(model, set(map(str, fit)), rng)
+    found = {}
+    for observed in day.observed:
+        total, count = np.zeros(observed.values.shape), 0
+        for mean, variance in daily_moments(day, observed, fit, None, rng):
+            total += ((observed.values - mean) / np.sqrt(variance)).sum(axis=0)
+            count += len(mean)
+        found[observed.name] = total / count
+    return _on_ordinary_days(day, found)
+
+
+def _on_ordinary_days(day: Day, found: Arrays) -> xr.Dataset:
+    for values in found.values():
+        values[day.at_an_edge(np.arange(len(values)))] = np.nan
+    return xr.Dataset({o.name: declared(day.model, o, found[o.name]) for o in day.observed})
+
+
+def _predictive_transform(predictor: Predictor) -> xr.Dataset:
+    day = predictor.single_day()
+    found = {observed.name: np.full(observed.values.shape, np.nan) for observed in day.observed}
+    length = len(day.choose(None).values)
+    for step in predictor.steps():
+        if 0 <= (today := step.time - predictor.lag) < length:
+            draws = predictor.draws(step)
+            for name, values, *_ in day.observed:
+                found[name][today] = integral_transform(draws[name], values[today], predictor.rng)
+    return _on_ordinary_days(day, found)
+
+
+def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags: int) -> np.ndarray:
+    """The model's autocorrelation of the centred squares, with the axes (lag, ...).
+
+    Write E[square | x] as a series in the orthonormal Hermite polynomials of the standardised
+    state, with coefficients c_k. The covariance at lag h is then the sum over k >= 1 of
+    c_k² phi^(h k), by Mehler's formula.
+    """
+    parameters = {name: value[None] for name, value in parameters.items()}
+    transitions = day.transitions(parameters)
+    name, transition = next(iter(transitions.items()))
+    if len(transitions) > 1 or transition.phi.size > 1 or abs(transition.phi.item()) >= 1:
+        raise UnsupportedModelError("The autocorrelation is for a model with one stationary path.")
+    intercept, phi, sigma = (value.item() for value in transition)
+    nodes, weights = special.roots_hermitenorm(_NODES)
+    weights /= weights.sum()
+    levels = intercept / (1 - phi) + sigma / np.sqrt(1 - phi**2) * nodes
+
+    count = min(_ERRORS, BLOCK // day.width)
+    middle = day.series_on(np.array([len(observed.values) // 2]))
+    seed = int(day.rng.integers(2**63))
+
+    def draws_at(level: float) -> np.ndarray:
+        # The same errors at every node, so that their noise cancels in the covariance.
+        day.reseed(seed)
+        state = np.full((1, count, *day.shapes[name][:-1]), level)
+        states = dict.fromkeys(day.offsets, state)
+        for key in day.leads():
+            states[key] = transition.advance(state, day.rng.standard_normal(state.shape))
+        return day.draw(Inputs(parameters, states, middle))[observed.name][0]
+
+    mean = np.tensordot(weights, [draws_at(level).mean(axis=0) for level in levels], 1)
+    squares = ((draws_at(level) - mean) ** 2 for level in levels)
+    raw = [(each.mean(axis=0), (each**2).mean(axis=0)) for each in squares]
+    second, fourth = np.moveaxis(np.array(raw), (0, 1), (-1, 0))
+
+    orders = np.arange(1, _NODES)[:, None]
+    hermite = special.eval_hermitenorm(orders, nodes) / np.sqrt(special.factorial(orders))
+    coefficients = (second * weights) @ hermite.T
+    covariance = coefficients**2 @ phi ** (orders * np.arange(1, lags + 1))
+    variance = fourth @ weights - (second @ weights) ** 2
+    return np.moveaxis(covariance / variance[..., None], -1, 0)

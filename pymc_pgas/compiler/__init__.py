@@ -1,0 +1,1 @@
+"""Turns expressions into machine code, and checks that code against PyMC."""

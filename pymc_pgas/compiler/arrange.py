@@ -1,0 +1,141 @@
+"""Sorts a model's terms into a prior and a likelihood for each time, for one choice of x and θ."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_pgas.structure.density.algebra import Algebra
+from pymc_pgas.structure.density.expressions import Expression, Term, walk
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.series import Series
+
+#: The most terms that one time may have: each is written out in the compiled likelihood.
+MOST_TERMS = 1024
+
+
+class Arrangement(NamedTuple):
+    prior: Expression  # every term that has θ in it and not the path
+    transition: list[Expression]
+    likelihood: Expression  # a row for each time
+
+
+def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | None) -> Arrangement:
+    algebra, prior, likelihood = Algebra(), [], []
+    writer = _Writer(algebra, coordinates, series)
+    for term in terms:
+        latest = series.latest(term) if series else np.full(term.rows, -1)
+        varied = np.zeros(term.rows, bool)
+        for index in term.indices:
+            varied |= np.isin(index, coordinates)
+        if len(rows := np.flatnonzero(varied & (latest < 0))):
+            each = writer.rewrite(term.expression, rows, None)
+            total = algebra("sum", each, payload=len(rows)) if each.varies else None
+            prior.append(total or algebra("multiply", len(rows), each))
+        # The kernels know the path's own density from its transition.
+        if series and term.name != series.name and latest.max() >= 0:
+            for rows in _layers(term, latest, series, coordinates):
+                likelihood.append(writer.by_time(term.expression, rows, latest[rows]))
+    first = np.zeros(1, int)
+    transition = [writer.rewrite(e, first, None) for e in series.transition] if series else []
+    return Arrangement(algebra.total(prior), transition, algebra.total(likelihood))
+
+
+def check_markov(term: Term, series: Series) -> None:
+    """Refuse a term that involves states more than one time apart."""
+    latest = series.latest(term)
+    for index in term.indices if latest.max() >= 0 else []:
+        times = series.times(term, index)
+        if len(far := np.flatnonzero((times >= 0) & (latest - times > 1))):
+            raise UnsupportedModelError(
+                f"One term of {term.name!r} depends on {series.name!r} at both time "
+                f"{times[far[0]]} and time {latest[far[0]]}. A term may involve only one state "
+                "of the path, or two neighbouring ones."
+            )
+
+
+def _layers(
+    term: Term, latest: np.ndarray, series: Series, coordinates: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Groups of rows that read the path in the same way, with at most one row at any time."""
+    rows = np.flatnonzero(latest >= 0)
+    crowded = np.bincount(latest[rows]).max() > 1
+    kinds = np.zeros(len(rows), np.int64)
+    for index in filter(np.ndim, term.indices):
+        times = series.times(term, index)[rows]
+        kind = np.where(times < 0, 2, latest[rows] - times)
+        if crowded:
+            # A panel is best cut by asset: each layer then has one parameter, and not a choice.
+            kind = np.where(np.isin(index[rows], coordinates), 3 + index[rows], kind)
+        if kind.min() != kind.max():
+            kinds = np.unique(kinds * (kind.max() + 1) + kind, return_inverse=True)[1]
+    for index in term.indices:
+        if index.ndim == 0 and series.times(term, index)[0] >= 0:
+            kinds = kinds * 2 + (latest[rows] - (index - series.start))
+
+    slot = kinds * series.length + latest[rows]
+    order = np.argsort(slot, kind="stable")
+    rank = np.arange(len(rows)) - np.searchsorted(slot[order], slot[order])
+    layer = kinds[order] * (rank.max() + 1) + rank
+    labels = np.unique(layer)
+    if len(labels) > MOST_TERMS:
+        raise UnsupportedModelError(
+            f"{term.name!r} has {len(labels):,} terms for one state of {series.name!r}, and at "
+            f"most {MOST_TERMS:,} are supported."
+        )
+    for label in labels:
+        yield rows[order[layer == label]]
+
+
+class _Writer:
+    """Rewrites an expression for some of its rows, in terms of θ and the path."""
+
+    def __init__(self, algebra: Algebra, coordinates: np.ndarray, series: Series | None) -> None:
+        self.algebra, self.coordinates = algebra, coordinates
+        self.start, self.length = (series.start, series.length) if series else (0, 0)
+
+    def by_time(self, expression: Expression, rows: np.ndarray, times: np.ndarray) -> Expression:
+        """The expression with a row for each time; zero at the times that these rows lack."""
+        present, spread = np.zeros(self.length), np.full(self.length, rows[0])
+        present[times], spread[times] = 1, rows
+        result = self.rewrite(expression, spread, (rows[0], times[0]))
+        mask = self.algebra.leaf("data", present)
+        rare = len(rows) < self.length / 4 and result.number != 0
+        return (
+            self.algebra("rarely", mask, result) if rare else self.algebra("where", mask, result, 0)
+        )
+
+    def rewrite(
+        self, expression: Expression, rows: np.ndarray, example: tuple[Any, Any] | None
+    ) -> Expression:
+        """`example` is one row and its time, if the rows read the path."""
+        new: dict[Expression, Expression] = {}
+        for node in walk([expression]):
+            if node.args:
+                new[node] = self.algebra(
+                    node.op, *(new[a] for a in node.args), payload=node.payload
+                )
+                continue
+            payload = node.payload[rows] if node.varies else node.payload
+            if node.op == "data":
+                new[node] = self.algebra.leaf("data", payload)
+                continue
+            if example:
+                time = (node.payload[example[0]] if node.varies else payload) - self.start
+                if 0 <= time < self.length:
+                    new[node] = self.algebra.leaf("state", example[1] - time)
+                    continue
+            new[node] = self._entry(payload)
+        return new[expression]
+
+    def _entry(self, index: np.ndarray) -> Expression:
+        algebra, varied = self.algebra, np.isin(index, self.coordinates)
+        result = None if varied.all() else algebra.leaf("value", index)
+        for k in np.flatnonzero(np.isin(self.coordinates, index)) if varied.any() else []:
+            theta = algebra.leaf("theta", k)
+            if result is not None:
+                here = algebra("equal", algebra.leaf("data", index), float(self.coordinates[k]))
+                theta = algebra("where", here, theta, result)
+            result = theta
+        assert result is not None
+        return result

@@ -1,0 +1,187 @@
+"""Writes an arranged density as LLVM code: two functions that work on eight lanes at once.
+
+    prepare(context, table, values)
+    likelihood(context, table, values, previous, current, out, start, stop)
+
+`prepare` stores all that is the same at every time in the table, for `likelihood` to read. The
+data, their lengths and the model's constants are reached through `context`, so the code depends
+on the form of the model alone, and serves again for new data.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+
+from pymc_pgas.compiler.arrange import Arrangement
+from pymc_pgas.kernels.particles.density import LOG_PRIOR, THETA
+from pymc_pgas.kernels.simd import vector
+from pymc_pgas.kernels.simd.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vector, where
+from pymc_pgas.structure.density.expressions import Expression, walk
+from pymc_pgas.structure.density.scalars import Native
+
+_RELATIONS = {
+    "greater": ">", "greater_equal": ">=", "less": "<", "less_equal": "<=", "equal": "==",
+    "not_equal": "!=",
+}  # fmt: skip
+_ARITHMETIC: dict[str, Callable[..., Vector]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "exp": vector.exp,
+    "log": vector.log,
+    "log1p": vector.log1p,
+    "sqrt": vector.sqrt,
+    "absolute": lambda x: x.intrinsic("fabs"),
+    "sign": lambda x: where(x > 0, 1, where(x < 0, -1, x)),
+    "maximum": lambda x, y: where((x > y) | x.compare("!=", x), x, y),
+    "minimum": lambda x, y: where((x < y) | x.compare("!=", x), x, y),
+}
+_LITERALS = (0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, np.inf, -np.inf)
+
+
+class Code(NamedTuple):
+    text: str
+    links: list[Any]  # what the context holds: arrays, counts, and (function, arity) pairs
+    table_rows: int
+
+
+def generate(arrangement: Arrangement, parameters: int) -> Code:
+    module = ir.Module()
+    links: dict[Any, tuple[int, Any]] = {}
+    kept = {node: THETA + parameters + k for k, node in enumerate(_steady(arrangement.likelihood))}
+
+    prepare = _Function(module, "prepare", 3, links, {})
+    outputs = enumerate([arrangement.prior, *arrangement.transition], start=LOG_PRIOR)
+    for row, node in [*outputs, *((row, node) for node, row in kept.items())]:
+        prepare.number(node).store(prepare.lanes(1, INTEGER(row)))
+    prepare.builder.ret_void()
+
+    likelihood = _Function(module, "likelihood", 8, links, kept)
+    builder, (start, stop) = likelihood.builder, likelihood.arguments[6:]
+    with cgutils.for_range(builder, stop, start, intp=INTEGER) as loop:
+        likelihood.row, likelihood.offset = loop.index, builder.sub(loop.index, start)
+        likelihood.number(arrangement.likelihood).store(likelihood.lanes(5, likelihood.offset))
+    builder.ret_void()
+    return Code(str(module), [item for _, item in links.values()], THETA + parameters + len(kept))
+
+
+def _steady(expression: Expression) -> list[Expression]:
+    """The largest computed parts of an expression that are the same in every row."""
+    if not expression.varies:
+        return [expression] if expression.args else []
+    parts = (arg for node in walk([expression]) if node.varies for arg in node.args)
+    return list(dict.fromkeys(arg for arg in parts if arg.args and not arg.varies))
+
+
+class _Function:
+    def __init__(
+        self,
+        module: ir.Module,
+        name: str,
+        arity: int,
+        links: dict[Any, tuple[int, Any]],
+        kept: dict[Expression, int],
+    ) -> None:
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INTEGER] * arity), name)
+        function.attributes.add("nounwind")
+        self.builder, self.arguments = ir.IRBuilder(function.append_basic_block()), function.args
+        self.links, self.kept = links, kept
+        self.done: dict[Expression, Vector] = {}
+        self.row = self.offset = INTEGER(0)
+
+    def element(self, base: ir.Value, index: ir.Value, kind: ir.Type) -> ir.Value:
+        return self.builder.gep(self.builder.inttoptr(base, kind.as_pointer()), [index])
+
+    def lanes(self, argument: int, row: ir.Value) -> ir.Value:
+        return self.element(self.arguments[argument], row, DOUBLES)
+
+    def link(self, key: Any, item: Any) -> ir.Value:
+        position = self.links.setdefault(key, (len(self.links), item))[0]
+        return self.builder.load(self.element(self.arguments[0], INTEGER(position), INTEGER))
+
+    def payload(self, node: Expression, kind: ir.Type) -> ir.Value:
+        if node.varies:
+            return self.builder.load(self.element(self.link(node, node.payload), self.row, kind))
+        # A single number lies in the context itself.
+        return self.builder.bitcast(self.link(node, node.payload.view(np.int64).item()), kind)
+
+    def number(self, node: Expression) -> Vector:
+        x = self.emit(node)
+        return x if x.value.type == DOUBLES else where(x, 1, 0)
+
+    def truth(self, node: Expression) -> Vector:
+        x = self.emit(node)
+        return x.compare("!=", 0) if x.value.type == DOUBLES else x
+
+    def emit(self, node: Expression) -> Vector:
+        if node not in self.done:
+            self.done[node] = self._compute(node) if node.args else self._leaf(node)
+        return self.done[node]
+
+    def _leaf(self, node: Expression) -> Vector:
+        builder = self.builder
+        if node.op == "theta":
+            return Vector.load(builder, self.lanes(1, INTEGER(THETA + int(node.payload))))
+        if node.op == "state":
+            return Vector.load(builder, self.lanes(3 if node.payload else 4, self.offset))
+        if node.op == "value":
+            entry = self.element(self.arguments[2], self.payload(node, INTEGER), DOUBLE)
+            return Vector.repeat(builder, builder.load(entry))
+        literal = node.number in _LITERALS
+        return Vector.repeat(
+            builder, DOUBLE(node.number) if literal else self.payload(node, DOUBLE)
+        )
+
+    def _compute(self, node: Expression) -> Vector:
+        op, args = node.op, node.args
+        if node in self.kept:
+            return Vector.load(self.builder, self.lanes(1, INTEGER(self.kept[node])))
+        if op in _ARITHMETIC:
+            return _ARITHMETIC[op](*map(self.number, args))
+        if op in _RELATIONS:
+            return self.number(args[0]).compare(_RELATIONS[op], self.number(args[1]))
+        if op in ("logical_and", "logical_or"):
+            return (operator.and_ if op == "logical_and" else operator.or_)(*map(self.truth, args))
+        if op == "where":
+            return where(self.truth(args[0]), self.number(args[1]), self.number(args[2]))
+        if op in ("sum", "rarely"):
+            return self._accumulate(node)
+        return self._call(Native("pow") if op == "power" else node.payload, args)
+
+    def _accumulate(self, node: Expression) -> Vector:
+        """A loop over rows ("sum"), or a branch that skips most of them ("rarely")."""
+        builder, body = self.builder, node.args[-1]
+        total = cgutils.alloca_once(builder, DOUBLES)
+        builder.store(ir.Constant(DOUBLES, None), total, align=8)
+        if node.op == "sum":
+            for part in _steady(body):
+                self.emit(part)
+            scope = cgutils.for_range(builder, self.link(node, node.payload), intp=INTEGER)
+        else:
+            present = builder.fcmp_ordered("!=", self.payload(node.args[0], DOUBLE), DOUBLE(0))
+            scope = builder.if_then(present)
+        outside = dict(self.done)
+        with scope as loop:
+            if node.op == "sum":
+                self.row = loop.index
+            (self.number(body) + Vector.load(builder, total)).store(total)
+        self.done = outside
+        return Vector.load(builder, total)
+
+    def _call(self, function: Any, args: tuple[Expression, ...]) -> Vector:
+        builder, operands = self.builder, [self.number(arg).value for arg in args]
+        # SciPy's functions take a last integer argument, which the others ignore.
+        kind = ir.FunctionType(DOUBLE, [DOUBLE] * len(args) + [ir.IntType(32)])
+        key = (function, len(args))
+        pointer = builder.inttoptr(self.link(key, key), kind.as_pointer())
+        result = ir.Constant(DOUBLES, None)
+        for lane in map(INTEGER, range(WIDTH)):
+            numbers = [builder.extract_element(operand, lane) for operand in operands]
+            answer = builder.call(pointer, [*numbers, ir.IntType(32)(0)])
+            result = builder.insert_element(result, answer, lane)
+        return Vector(builder, result)

@@ -1,0 +1,85 @@
+"""Checks of compiled densities against PyMC's own, and of a chain's start point."""
+
+import functools
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.kernels.particles.density import SIGMA, THETA
+from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
+from pymc_pgas.kernels.proposals.metropolis import conditional_density
+from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.reading import Reading
+
+
+def log_density(program: Program, values: np.ndarray) -> float:
+    """A program's log density. It leaves out the terms that involve neither θ nor the path."""
+    density, out = program.density(), allocate(1)
+    if program.length:
+        return FittedGuide(density, varies=False).log_density(values)
+    density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
+    conditional_density(density, values, out)
+    return out[0, 0]
+
+
+def transition_sd(program: Program, values: np.ndarray) -> float:
+    """The path's σ at this point."""
+    density = program.density()
+    density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
+    conditional_density(density, values, allocate(1))
+    return density.table[SIGMA, 0]
+
+
+def verify(reading: Reading, program: Program, start: np.ndarray | None = None) -> bool:
+    """Refuse a program that does not follow the model as its θ and path change.
+
+    Returns false if there were too few points with a density to tell.
+    """
+    start = reading.flatten(reading.example) if start is None else start
+    path = np.arange(program.start, program.start + program.length)
+    rng, gaps, magnitude = np.random.default_rng(0), [], 1.0
+
+    def terms_at(values: np.ndarray) -> np.ndarray:
+        return np.concatenate(list(reading.log_densities(values).values()))
+
+    ceiling = functools.cache(lambda: 1e3 * np.abs(terms_at(start)).sum())
+    for scale in (0.5, 0.2, 1.0, 0.01, 1e-4, 0.0):
+        values = start.copy()
+        step = 0.3 * scale * rng.standard_normal(len(program.coordinates))
+        values[path] += scale * rng.standard_normal(len(path))
+        # In a small unit, a step can go so far out that both densities are mostly rounding error.
+        for share in 1e-3 ** np.arange(5):
+            values[program.coordinates] = start[program.coordinates] + share * step
+            terms = terms_at(values)
+            if not 1e3 * len(terms) < (size := np.abs(terms).sum()) < np.inf or size < ceiling():
+                break
+        if np.isfinite(terms).all():
+            gaps.append(log_density(program, values) - terms.sum())
+            magnitude = max(magnitude, np.abs(terms).sum())
+        if len(gaps) == 3:
+            break
+    single = any(value.dtype == "float32" for value in reading.variables.values())
+    if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
+        names = reading.owners(np.concatenate([program.coordinates, path[:1]]))
+        raise UnsupportedModelError(
+            f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
+            f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
+        )
+    return len(gaps) > 1
+
+
+def check_start(reading: Reading, values: np.ndarray) -> None:
+    """Raise an error that names the terms with no density at this point, if there are any."""
+    faults = [
+        f"{name!r} ({terms[bad[0]]}" + (f" at index {bad[0]})" if len(terms) > 1 else ")")
+        for name, terms in reading.log_densities(values).items()
+        if len(bad := np.flatnonzero(~np.isfinite(terms)))
+    ]
+    if faults:
+        raise SamplingError(
+            f"The log density at the start point is not finite for {', '.join(faults)}. "
+            "Check the data for infinite or impossible values, and any fixed parameters and "
+            "`initvals`; `model.debug()` shows more."
+        )

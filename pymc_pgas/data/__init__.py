@@ -1,0 +1,1 @@
+"""Users' tables and their time labels. This layer knows nothing of models."""

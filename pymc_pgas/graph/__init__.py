@@ -1,1 +1,0 @@
-"""Reads a PyMC model into state-space models, and compiles their densities."""

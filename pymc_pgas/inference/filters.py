@@ -1,0 +1,138 @@
+"""Runs the particle filter on a model at given parameters, outside `pm.sample`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_pgas.inference.coupling import shared_likelihood
+from pymc_pgas.inference.plan import Plan, StateSpace
+from pymc_pgas.kernels.particles.density import FIRST_MEAN, FIRST_SD, INTERCEPT, PHI, SIGMA
+from pymc_pgas.kernels.particles.filter import WIDE, Settings, advance, new_particles, sweep, weigh
+from pymc_pgas.kernels.particles.guide import build_chain
+from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
+from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.kernels.simd.random import new_stream
+from pymc_pgas.kernels.simd.vector import WIDTH
+
+_FORWARD = Settings(conditional=False, sharpness=0.0, stride=1, threshold=0.7)
+
+
+def _unguided(space: StateSpace, values: np.ndarray) -> FittedGuide:
+    fitted = FittedGuide(space.program.density(), varies=False)
+    fitted.set_lanes(values)
+    build_chain(fitted.density, fitted.guide, values, 0.0)
+    return fitted
+
+
+class ForwardFilter:
+    """The unconditional bootstrap filter for one path, a time at a time.
+
+    It is not guided, since a guide looks at later data. `values` is the flat point, of which the
+    path's own entries are ignored. The arrays are views that each time overwrites.
+    """
+
+    def __init__(
+        self, space: StateSpace, values: np.ndarray, particles: int, rng: np.random.Generator
+    ) -> None:
+        self._space, self._values, self._stream = space, values, new_stream(rng)
+        self._fitted = _unguided(space, values)
+        self._particles = cloud = new_particles(particles, 0)
+        #: Each particle's last two states, and weights whose mean is the likelihood so far.
+        self.previous, self.current, self.log_weights = (
+            array.reshape(-1)[:particles]
+            for array in (cloud.previous, cloud.current, cloud.log_weights)
+        )
+
+    def advance(self, t: int) -> None:
+        """Take in the terms whose latest state is x_t. Fill the arrays first to resume at t > 0."""
+        density, guide = self._fitted.density, self._fitted.guide
+        advance(density, guide, self._particles, _FORWARD, self._values, self._stream, t, t + 1)
+
+
+class CoupledFilter:
+    """The same for paths that share a likelihood. A particle holds a state of each, in rows."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        spaces: Sequence[StateSpace],
+        values: np.ndarray,
+        particles: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._program = shared_likelihood(plan, [space.series for space in spaces], len(values))
+        self._density, self._rng = self._program.density(), rng
+        self._values = np.append(values, np.zeros(2 * len(spaces) + 1))
+        tables = [_unguided(space, values).density.table[:, :1] for space in spaces]
+        self._first, self._later = (
+            np.stack([table[rows] for table in tables], axis=1)
+            for rows in ([FIRST_MEAN, PHI, FIRST_SD], [INTERCEPT, PHI, SIGMA])
+        )
+        groups = -(-particles // WIDTH)
+        self._states, self._terms = allocate(2 * len(spaces), groups), allocate(groups)
+        self.current, self.previous = self._states.reshape(2, len(spaces), -1)[..., :particles]
+        self.log_weights = np.zeros(particles)
+
+    def advance(self, t: int) -> None:
+        self._resample()
+        intercept, phi, sd = self._later if t else self._first
+        noise = self._rng.standard_normal(self.current.shape)
+        self.current[:] = intercept + phi * self.previous + sd * noise
+        weigh(self._density, self._values, self._states, t, self._terms)
+        self.log_weights += self._terms.reshape(-1)[: len(self.log_weights)]
+
+    def _resample(self) -> None:
+        top = self.log_weights.max()
+        weights = np.exp(self.log_weights - top)
+        if weights.mean() ** 2 >= _FORWARD.threshold * np.mean(weights**2):
+            self.previous[:] = self.current
+        else:
+            self.previous[:] = self.current[:, systematic_picks(weights, self._rng)]
+            self.log_weights[:] = top + np.log(weights.mean())
+
+
+def systematic_picks(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """As many indices as there are weights, in proportion to them, and in order."""
+    spots = (np.arange(len(weights)) + rng.random()) * weights.mean()
+    return np.searchsorted(weights.cumsum()[:-1], spots)
+
+
+class Smoother:
+    """Draws the paths given the parameters, by guided CPF-AS from a draw of the guide."""
+
+    def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
+        self._plan, self._rng, self._stream = plan, rng, new_stream(rng)
+        self._guides = [space.program.guide() for space in plan.spaces]
+        length = max(space.series.length for space in plan.spaces)
+        self._particles, self._updates = new_particles(WIDTH, length), np.zeros(length)
+        self._last: list[np.ndarray] = []
+
+    def draw(self, values: np.ndarray, sweeps: int = 6) -> None:
+        """Write paths into the flat point. Each sweep leaves a small share of the start's error."""
+        if self._last and len(self._guides) > 1:
+            # Paths that share a likelihood trade off slowly, so they go on from the last draw.
+            for fitted, path in zip(self._guides, self._last, strict=True):
+                values[fitted.path] = path
+        else:
+            self._start(values)
+        for iteration in range(1, sweeps * len(self._guides[:4]) + 1):
+            for fitted in self._guides:
+                sharpness = fitted.sharpness * (WIDE if iteration % 3 == 2 else 1.0)
+                settings = Settings(conditional=True, sharpness=sharpness, stride=4, threshold=0.8)
+                sweep(
+                    fitted.density,
+                    fitted.guide,
+                    self._particles,
+                    settings,
+                    values,
+                    self._stream,
+                    self._updates,
+                )
+        self._last = [values[fitted.path].copy() for fitted in self._guides]
+
+    def _start(self, values: np.ndarray) -> None:
+        for _ in range(1 if len(self._guides) == 1 else 30):
+            for fitted in self._guides:
+                if not (self._last and fitted.works):
+                    fitted.fit(values)
+                fitted.draw(values, self._rng.standard_normal(fitted.density.length))

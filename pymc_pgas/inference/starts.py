@@ -1,0 +1,72 @@
+"""Gets a chain away from PyMC's default start, where every variable sits at its prior's centre.
+
+There the density grows without bound as a scale falls to zero, and a chain that follows it never
+returns. So no scale may be updated until the path, or the group, that it spreads has moved.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pymc as pm
+
+from pymc_pgas.compiler.verification import transition_sd
+from pymc_pgas.inference.plan import Plan, StateSpace
+from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
+from pymc_pgas.structure.simulation.imputation import prior_draw
+
+
+def is_flat(path: np.ndarray) -> bool:
+    """Whether a path is still PyMC's default start, a line, where no posterior has any mass."""
+    return bool(
+        np.allclose(np.diff(path, 2), 0, atol=1e-12) if len(path) > 2 else np.ptp(path) == 0
+    )
+
+
+def draw_path(fitted: FittedGuide, values: np.ndarray, rng: np.random.Generator) -> None:
+    fitted.fit(values)
+    fitted.draw(values, rng.standard_normal(fitted.density.length))
+
+
+def _flat_spaces(plan: Plan, values: np.ndarray) -> list[StateSpace]:
+    return [s for s in plan.spaces if is_flat(values[s.series.start :][: s.series.length])]
+
+
+def undo_collapse(plan: Plan, values: np.ndarray, owned: list[str], chosen: bool) -> None:
+    """Another sampler may have come first, and shrunk σ. Put φ and σ back at their defaults.
+
+    If the user has `chosen` the start, only a far deeper fall overrules it.
+    """
+    own = plan.reading.entries(owned)
+    if not (
+        flat := [s for s in _flat_spaces(plan, values) if not np.isin(s.persistence, own).all()]
+    ):
+        return
+    default, least = plan.reading.flatten(plan.reading.example), 1e-4 if chosen else 0.1
+    for space in flat:
+        now, usual = (transition_sd(space.program, point) for point in (values, default))
+        if usual > 0 and not least * usual < now < np.inf:
+            values[space.persistence] = default[space.persistence]
+
+
+def draw_tied_paths(plan: Plan, values: np.ndarray, rng: np.random.Generator) -> None:
+    """Draw the paths whose parameters move with another path."""
+    for space in _flat_spaces(plan, values):
+        others = (other.program.coordinates for other in plan.spaces if other is not space)
+        if any(np.isin(space.inputs, coordinates).any() for coordinates in others):
+            draw_path(space.program.guide(), values, rng)
+
+
+def spread_groups(model: pm.Model, plan: Plan, values: np.ndarray, names: Iterable[str]) -> None:
+    """Draw from its prior each of these variables that has not yet moved."""
+    reading = plan.reading
+    for name in names:
+        span, start = reading.spans[name], values[reading.spans[name]].copy()
+        if not np.array_equal(start, reading.example[reading.variables[name].name].ravel()):
+            continue
+        draw = prior_draw(model, model[name], reading.unflatten(values, reading.variables))
+        step = np.nan_to_num(np.ravel(start if draw is None else draw) - start)
+        for share in (1, 0.1, 0.01, 0):
+            values[span] = start + share * step
+            values[:] = reading.flatten(reading.unflatten(values, reading.variables))[: len(values)]
+            if all(np.isfinite(terms).all() for terms in reading.log_densities(values).values()):
+                break

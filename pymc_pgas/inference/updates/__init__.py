@@ -1,0 +1,1 @@
+"""The moves of a chain: one file for each kind."""

@@ -1,0 +1,92 @@
+"""Updates of a covariance matrix that is too large for the joint move."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import CholeskyCovPacked
+from pymc.model.core import ValueGradFunction
+
+from pymc_pgas.inference.plan import Plan
+
+
+class CovarianceUpdate:
+    """NUTS given the path, and then a move that scales the covariance up as the path shifts down.
+
+    PyMC's own NUTS step would factor exp(x_t) Σ at every time. This one runs on the density as it
+    was read, which factors Σ once and has any gaps integrated out.
+    """
+
+    def __init__(self, model: pm.Model, plan: Plan, names: list[str]) -> None:
+        self._model, self._reading, reading = model, plan.reading, plan.reading
+        self._vars = [reading.variables[name] for name in names]
+        self.entries = reading.entries(names)
+        parts = [part for factor in reading.factors for part in factor.parts]
+        others = {
+            v: reading.example[v.name] for v in reading.variables.values() if v not in self._vars
+        }
+        self._density = ValueGradFunction(
+            [pt.add(*(part.sum() for part in parts))],
+            self._vars,
+            others,
+            model=model,
+            initial_point=reading.example,
+            ravel_inputs=True,
+            on_unused_input="ignore",
+        )
+        self._log_density(reading.flatten(reading.example, opaque=False))  # compiles before a fork
+
+        # A packed Cholesky factor holds the logs of its diagonal, and the rest as they are.
+        self._path = reading.entries(plan.paths[:1])
+        self._diagonal = self._rest = self.entries[:0]
+        for name in names if len(plan.spaces) == 1 else []:
+            if isinstance(model.rvs_to_transforms[model[name]], CholeskyCovPacked):
+                packed = reading.entries([name])
+                self._diagonal = packed[
+                    np.cumsum(np.arange(1, int(np.sqrt(2 * len(packed))) + 1)) - 1
+                ]
+                self._rest = np.setdiff1d(packed, self._diagonal)
+
+    def start(self, values: np.ndarray, rng: np.random.Generator) -> None:
+        self._rng, self._scale, self._moves = rng, 0.3, 5
+        self._nuts = pm.NUTS(
+            self._vars,
+            model=self._model,
+            logp_dlogp_func=self._density,
+            initial_point=self._point(values),
+            rng=rng.spawn(1)[0],
+        )
+
+    def step(self, values: np.ndarray, tune: bool) -> bool:
+        """Returns whether NUTS diverged."""
+        self._nuts.tune = tune
+        point, [statistics] = self._nuts.step(self._point(values))
+        values[self.entries] = np.concatenate([point[v.name] for v in self._vars], axis=None)
+        if len(self._diagonal):
+            self._shift_level(values, tune)
+        return bool(statistics["diverging"])
+
+    def _shift_level(self, values: np.ndarray, tune: bool) -> None:
+        """Σ exp(δ) and x - δ leave the likelihood as it is, so only their priors resist."""
+        current = self._log_density(values)
+        for _ in range(5):
+            shift, trial = self._scale * self._rng.standard_normal(), values.copy()
+            trial[self._path] -= shift
+            trial[self._diagonal] += shift / 2
+            trial[self._rest] *= np.exp(shift / 2)
+            proposed = self._log_density(trial)
+            log_ratio = proposed - current + len(self._rest) * shift / 2
+            acceptance = np.exp(min(log_ratio, 0)) if np.isfinite(log_ratio) else 0.0
+            if self._rng.random() < acceptance:
+                values[:], current = trial, proposed
+            if tune:
+                self._moves += 1
+                self._scale *= np.exp(self._moves**-0.6 * (acceptance - 0.44))
+
+    def _point(self, values: np.ndarray) -> dict[str, Any]:
+        return self._reading.unflatten(values.copy(), self._reading.variables)
+
+    def _log_density(self, values: np.ndarray) -> float:
+        self._density.set_extra_values(self._point(values))
+        return float(self._density(values[self.entries].astype(self._density.dtype))[0])

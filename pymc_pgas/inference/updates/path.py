@@ -1,0 +1,125 @@
+"""One chain's updates of one path by CPF-AS, and their tuning."""
+
+import numpy as np
+
+from pymc_pgas.inference.plan import StateSpace
+from pymc_pgas.inference.starts import draw_path, is_flat
+from pymc_pgas.kernels.particles.density import BLOCK
+from pymc_pgas.kernels.particles.filter import WIDE, Settings, new_particles, sweep
+from pymc_pgas.kernels.particles.modes import split_state
+from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
+
+#: The paper's filter: proposals from the prior, and resampling at every time.
+PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
+BOOTSTRAP, WIDENED, GUIDED = range(3)
+#: Polynomial sites are poor far out in the tails of θ, so one sweep in this many fits its own.
+REFIT = 23
+
+
+def is_checkpoint(iteration: int) -> bool:
+    """Guides are fitted again each time that the length of tuning doubles."""
+    return iteration >= 8 and iteration & (iteration - 1) == 0
+
+
+class PathUpdate:
+    """Guided sweeps, with a wider guide now and then, and seldom the bootstrap filter.
+
+    The guide's tails are lighter than the posterior's, so a state far out in them is slow to leave.
+    A widened guide frees it, and runs more often the worse the guide fits. The bootstrap filter
+    owes nothing to the guide, and runs often if that is poor, as where a state has two modes.
+    """
+
+    def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
+        self.space, self.guided = space, guided
+        self.fitted = space.program.guide()
+        # A filter has one θ, so its chain takes one lane, and stays in the processor's cache.
+        self.guide = self.fitted.guide._replace(chain=np.zeros((space.series.length, 3, 1)))
+        self.quick = self.guide
+        self.particles = new_particles(particles, space.series.length)
+        self.settings = [Settings(True, k, 2, 0.8) for k in (0.0, WIDE, 1.0)] if guided else [PAPER]
+        self.widen_every, self.bootstrap_every = 3, 7
+        self.updates, self.sweeps = np.zeros(space.series.length), 0
+        self._iteration = 0
+        self._restart_records()
+
+    def start(self, values: np.ndarray, rng: np.random.Generator) -> None:
+        if is_flat(values[self.fitted.path]):
+            draw_path(self.fitted, values, rng)
+        elif self.guided:
+            self.fitted.fit(values)
+
+    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> tuple[int, int]:
+        """Returns the count of states that moved, and of resamplings."""
+        fitted = self.fitted
+        self._iteration += 1
+        self.sweeps += 1
+        kind = GUIDED if self._iteration % self.widen_every else WIDENED
+        if not (self.guided and fitted.works and self._iteration % self.bootstrap_every):
+            kind = BOOTSTRAP
+        settings, guide = self.settings[kind], self.quick if self._iteration % REFIT else self.guide
+        counts = sweep.unchecked(
+            fitted.density, guide, self.particles, settings, values, stream, self.updates
+        )
+        if tune and self.guided:
+            self._thetas.append(values[fitted.density.coordinates])
+            self._records[kind].append(counts)
+            if is_checkpoint(self._iteration):
+                self._tune(values)
+        return counts
+
+    def forget_updates(self) -> None:
+        self.updates[:], self.sweeps = 0, 0
+
+    def _restart_records(self) -> None:
+        self._thetas: list[np.ndarray] = []
+        self._records: list[list[tuple[int, int]]] = [[], [], []]
+
+    def _tune(self, values: np.ndarray) -> None:
+        length, rates, spells = self.space.series.length, np.zeros(3), np.zeros(3)
+        for kind, records in enumerate(self._records):
+            if records:
+                moved, resamplings = np.mean(records, axis=0)
+                spells[kind] = length / (resamplings + 1)
+                # Look at the weights about twice between one resampling and the next.
+                stride = np.clip(spells[kind] / 2.5, 1, BLOCK)
+                self.settings[kind] = self.settings[kind]._replace(stride=int(stride))
+                rates[kind] = moved / length
+        sticky = self.updates.min() < 0.3 * self.sweeps or spells[GUIDED] < 80
+        self.widen_every = 3 if sticky else 9
+        poor = spells[GUIDED] < 10
+        self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 4 if poor else 50
+
+        centre, thetas = values.copy(), np.array(self._thetas)
+        centre[self.space.program.coordinates] = thetas.mean(axis=0)
+        self.fitted.fit(centre)
+        # Resampling confines a site's error to its own stretch of time.
+        quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
+        self.quick = quick._replace(chain=self.guide.chain)
+        self._restart_records()
+        self.forget_updates()
+
+    def complaint(self, values: np.ndarray) -> str | None:
+        """What the user should know of the sweeps since tuning ended, if anything."""
+        label, number = self.space.label, self.particles.number
+        advice = f"Sample with step=pgas.steps(particles={4 * number})"
+        if (split := split_state(self.fitted.density, values)) is not None:
+            return (
+                f"The likelihood allows {label!r} two separate values, as at index {split}. Chains "
+                "seldom cross between such modes, so the draws may miss one even if R-hat is good. "
+                "Rewrite the model so that the data identify the path, as with exp(x) for x**2."
+            )
+        stuck = np.flatnonzero(self.updates < 0.02 * self.sweeps)
+        if len(stuck) and self.sweeps >= 50:
+            worst = int(np.argmin(self.updates))
+            return (
+                f"{len(stuck):,} of the states of {label!r} were stuck: the one at index {worst} "
+                f"moved in {self.updates[worst]:.0f} of {self.sweeps:,} draws. {advice}, and check "
+                "the data there: an outlier may call for Student-t errors."
+            )
+        if self.guided and not self.fitted.works:
+            return (
+                f"The Gaussian guide for {label!r} could not be fitted, so the bootstrap filter "
+                f"was used. The draws are exact, but may mix slowly: check their ESS. {advice}, or "
+                "draw more. A likelihood with a hard bound on the path has this effect."
+            )
+        return None

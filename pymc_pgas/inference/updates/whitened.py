@@ -1,0 +1,154 @@
+"""One chain's joint moves of a path and its parameters, and their tuning."""
+
+import numpy as np
+
+from pymc_pgas.inference.plan import StateSpace
+from pymc_pgas.inference.starts import is_flat
+from pymc_pgas.inference.updates.path import is_checkpoint
+from pymc_pgas.kernels.particles.guide import Guide
+from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
+from pymc_pgas.kernels.proposals.laplace import newton, probe_scales
+from pymc_pgas.kernels.proposals.metropolis import whitened_move
+from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
+from pymc_pgas.kernels.simd.vector import WIDTH
+
+INDEPENDENT = 0.0  # as the scale of a move
+
+
+class WhitenedUpdate:
+    """Moves a path's parameters together, and the path with them."""
+
+    proposal: AdaptiveProposal
+
+    def __init__(self, space: StateSpace, owned: np.ndarray) -> None:
+        self.space = space
+        self.fitted = space.program.guide()
+        coordinates = space.program.coordinates
+        self._wide = np.isin(coordinates, space.wide)
+        self._own = np.isin(coordinates, owned) & ~self._wide
+        self._acceptance, self._iteration = 1.0, 0
+
+    def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
+        """Fit the guide and the proposal at the posterior's mode.
+
+        If `relocate`, the chain moves to a point drawn widely round it, so that chains start apart.
+        """
+        fitted, coordinates = self.fitted, self.space.program.coordinates
+        self.quick = fitted.guide
+        self._thetas: list[np.ndarray] = []
+        work, z = values.copy(), rng.standard_normal(fitted.density.length)
+
+        def move(step: np.ndarray) -> None:
+            work[coordinates] += step
+            fitted.fit(work, tolerance=0.1)
+            fitted.draw(work, z)
+
+        def target(steps: np.ndarray) -> np.ndarray:
+            return fitted.log_densities(work, work[coordinates] + steps @ basis.T)
+
+        move(np.zeros(len(coordinates)))
+        if is_flat(values[fitted.path]):
+            level = values[fitted.path].mean()
+            values[fitted.path] = work[fitted.path]
+            # Hand the data's scale to the likelihood first: with φ near 1 the path would keep it.
+            for _ in range(4):
+                if len(z) > 20 and (ridge := self._ridge(work, self._own | self._wide, 0.05)):
+                    move(ridge[0] * (level - work[fitted.path].mean()))
+
+        basis = projection = np.eye(len(coordinates))[self._own]
+        if ridge := self._ridge(work, self._wide, misfit=0.3):
+            basis, projection = np.vstack([basis, ridge[0]]), np.vstack([projection, ridge[1]])
+        elif not len(basis):
+            basis = projection = np.eye(len(coordinates))[self._wide][:1]
+        basis = basis.T
+        root = np.diag(probe_scales(target, len(projection)))
+        for _ in range(40):
+            step, root, gain = newton(target, root)
+            move(basis @ step)
+            if gain < 0.2:
+                break
+        mode = projection @ work[coordinates]
+        self.proposal = AdaptiveProposal(basis, projection, mode, root, WIDTH - 1)
+        if relocate:
+            steps = np.outer([1.5, 1, 0.5, 0.1, 0], root @ rng.standard_normal(len(root)))
+            logs = target(steps)
+            work[coordinates] += basis @ steps[np.argmax(logs > logs[-1] - 4 * len(root) - 4)]
+            fitted.draw(work, rng.standard_normal(len(z)))
+            if np.isfinite(fitted.log_density(work)):
+                values[:] = work
+
+    def _ridge(
+        self, values: np.ndarray, among: np.ndarray, misfit: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """The change in some of θ that offsets a unit rise of the whole path, if there is one.
+
+        With it comes the linear function of θ that measures how far along that direction θ is.
+        """
+        fitted = self.fitted
+        if not (fitted.works and self.space.program.varies and among.any()):
+            return None
+        by_theta, by_level = fitted.site_derivatives(values)
+        # The path's own parameters are in the likelihood only through leverage, and are no scale.
+        dynamics = [*self.space.persistence, *self.space.level]
+        among = among & ~np.isin(self.space.program.coordinates, dynamics)
+        by_theta = np.where(among, by_theta, 0)
+        level = by_theta.sum(axis=0)
+        # Any parameter can offset one outlier, so every time must count alike.
+        size = np.abs(by_level) + np.median(np.abs(by_level)) + 1e-12
+        by_theta, by_level = by_theta / size[:, None], by_level / size
+        ridge = np.linalg.lstsq(by_theta, -by_level, rcond=1e-6)[0] * among
+        offsets = np.linalg.norm(by_theta @ ridge + by_level) < misfit * np.linalg.norm(by_level)
+        return (ridge, level / (level @ ridge)) if offsets and level @ ridge > 0 else None
+
+    @property
+    def poor(self) -> bool:
+        return self._acceptance < 0.6 or not self.fitted.works
+
+    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
+        """Independence proposals, and a random walk: seldom if they do well, else every time.
+
+        They and the polynomial sites both fail in the tails, so the walk is made more often there,
+        and with fitted sites.
+        """
+        self._iteration += 1
+        poor = self.poor
+        for _ in range(2 if poor else 1):
+            acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
+        chance = 1.0 if poor else 0.25 if tune else 0.02
+        walk = self._move(self.fitted.guide, values, stream, self.proposal.scale, chance)
+        if tune:
+            if not np.isnan(walk):
+                self.proposal.learn_scale(walk)
+            self._tune(values, acceptance)
+        return acceptance
+
+    def usual_ranges(self) -> list[tuple[int, float, float]]:
+        """Each parameter of φ and σ, with the bounds of two standard deviations round its mean."""
+        proposal, coordinates = self.proposal.proposal, self.space.program.coordinates
+        centres = proposal.basis @ proposal.mean
+        reaches = 2 * np.linalg.norm(proposal.basis @ proposal.cholesky, axis=1)
+        return [
+            (int(k), float(centre - reach), float(centre + reach))
+            for k, centre, reach in zip(coordinates, centres, reaches, strict=True)
+            if reach and k in self.space.persistence
+        ]
+
+    def _move(
+        self, guide: Guide, values: np.ndarray, stream: np.ndarray, scale: float, chance: float
+    ) -> float:
+        fitted, proposal = self.fitted, self.proposal.proposal
+        return whitened_move.unchecked(
+            fitted.density, guide, proposal, values, stream, fitted.sharpness, scale, chance
+        )
+
+    def _tune(self, values: np.ndarray, acceptance: float) -> None:
+        coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
+        self._thetas.append(values[coordinates])
+        self.proposal.learn_shape(values[coordinates], robust=True)
+        self._acceptance += (acceptance - self._acceptance) * 4 / (self._iteration + 20)
+        if is_checkpoint(self._iteration):
+            centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
+            centre[coordinates] += proposal.basis @ gap
+            self.fitted.fit(centre)
+            self.quick = quickest_guide(self.fitted, values, np.array(self._thetas), tolerance=0.3)
+            self._thetas.clear()

@@ -1,0 +1,1 @@
+"""The particle filter for one path, and the guide that it follows."""

@@ -1,0 +1,1 @@
+"""Proposals for a path and its parameters, and their tuning."""

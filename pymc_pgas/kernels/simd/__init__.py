@@ -1,0 +1,1 @@
+"""Arithmetic and random numbers on eight doubles at once."""

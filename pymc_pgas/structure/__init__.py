@@ -1,0 +1,1 @@
+"""The one reading of a `pm.Model`, which every later layer asks."""

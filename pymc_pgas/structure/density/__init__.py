@@ -1,0 +1,1 @@
+"""Scoring a model: its log density, as scalar expressions."""

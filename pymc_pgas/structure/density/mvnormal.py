@@ -1,0 +1,113 @@
+"""Multivariate normal observations: a cheaper form of their density, and gaps within a row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_pgas.structure.density.translator import op_name
+from pymc_pgas.structure.evaluate import is_elementwise
+
+#: Up to this many patterns of gaps each get a Cholesky factor. Past it, each incomplete row does.
+MOST_PATTERNS = 16
+
+
+def separate(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
+    """Write a stack of matrices as scale × rest, with as much as can be in the scalar scale.
+
+    For exp(x_t) Σ the rest is Σ, which is then factored once, and not at every time.
+    """
+    node = matrix.owner
+    name = op_name(node) if node else ""
+    if matrix.broadcastable[-2:] == (True, True):
+        return matrix, pt.ones((1,) * matrix.ndim)
+    if is_elementwise(matrix, ps.Mul) or name == "Dot":
+        scales, rests = zip(*map(separate, node.inputs), strict=True)
+        return pt.mul(*scales), node.op(*rests)
+    if is_elementwise(matrix, ps.Identity) or name in ("ViewOp", "SpecifyShape", "Alloc"):
+        inner = pt.atleast_Nd(node.inputs[0], n=matrix.ndim)
+        if inner.broadcastable[-2:] == matrix.broadcastable[-2:]:
+            return separate(inner)
+    transposed = (*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
+    if name == "DimShuffle" and tuple(node.op.new_order) == transposed:
+        scale, rest = separate(node.inputs[0])
+        return scale, rest.mT
+    if name == "AdvancedSubtensor" and matrix.ndim == node.inputs[0].ndim == 3:
+        # PyMC picks out the observed rows when whole rows are missing.
+        picks = [part for part in node.inputs[1:] if hasattr(part.type, "dtype")]
+        scale, rest = separate(node.inputs[0])
+        first = getattr(node.op, "idx_list", [0])[0] == 0 and node.inputs[1] in picks
+        if first and len(picks) == 1 and rest.broadcastable[0]:
+            return (scale if scale.broadcastable[0] else scale[picks[0]]), rest
+    return pt.ones((1,) * matrix.ndim), matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Rows y_t ~ N(mean_t, scale_t × matrix). Entries that were not observed are NaN."""
+
+    observed: np.ndarray
+    mean: TensorVariable
+    scale: TensorVariable
+    matrix: TensorVariable
+
+    @classmethod
+    def of(cls, observed: np.ndarray, mean: TensorVariable, cov: TensorVariable) -> "Rows":
+        scale, matrix = separate(pt.atleast_Nd(cov, n=3))
+        if is_elementwise(mean, ps.Second):
+            # PyMC has broadcast it against the covariances, which would be worked out for that.
+            mean = mean.owner.inputs[1]
+        mean = pt.broadcast_to(mean, observed.shape)
+        return cls(observed, mean, pt.broadcast_to(scale[:, 0, 0], observed.shape[:1]), matrix)
+
+    def log_densities(self) -> list[TensorVariable]:
+        """The marginal density of what each row has."""
+        seen = ~np.isnan(self.observed)
+        patterns, kind = np.unique(seen, axis=0, return_inverse=True)
+        if len(patterns) > MOST_PATTERNS:
+            kind = np.where(seen.all(axis=1), 0, 1)
+        groups = [np.flatnonzero((kind == k) & seen.any(axis=1)) for k in np.unique(kind)]
+        return [self._log_density(rows, seen[rows]) for rows in groups if len(rows)]
+
+    def _log_density(self, rows: np.ndarray, seen: np.ndarray) -> TensorVariable:
+        count, scale = seen.sum(axis=1), self.scale[rows]
+        residuals = pt.switch(seen, np.nan_to_num(self.observed[rows]) - self.mean[rows], 0)
+        matrix = self._matrix(rows)
+        if not seen.all():
+            pattern = seen[:1] if (seen == seen[0]).all() else seen
+            matrix = pt.switch(_pairs(pattern), matrix, np.eye(seen.shape[1]))
+        if matrix.broadcastable[0]:
+            factor = pt.linalg.cholesky(matrix[0])
+            z = pt.linalg.solve_triangular(factor, residuals.T, lower=True).T
+        else:
+            factor = pt.linalg.cholesky(matrix)
+            z = pt.linalg.solve_triangular(factor, residuals, lower=True, b_ndim=1)
+        half_log_det = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+        squares = (z * z).sum(axis=-1) / scale
+        return -0.5 * (squares + count * (pt.log(scale) + np.log(2 * np.pi))) - half_log_det
+
+    def _matrix(self, rows: np.ndarray) -> TensorVariable:
+        return self.matrix if self.matrix.broadcastable[0] else self.matrix[rows]
+
+    def gap_parameters(self) -> list[TensorVariable]:
+        """What `draw_gaps` needs: the mean, scale and matrix of the incomplete rows."""
+        rows = np.flatnonzero(np.isnan(self.observed).any(axis=1))
+        return [self.mean[rows], self.scale[rows], self._matrix(rows)]
+
+    def draw_gaps(
+        self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, matrix: np.ndarray
+    ) -> np.ndarray:
+        """Draw the missing entries given the rest: draw whole rows, then correct by regression."""
+        observed = self.observed[np.isnan(self.observed).any(axis=1)]
+        seen = ~np.isnan(observed)
+        noise = np.linalg.cholesky(matrix) @ rng.standard_normal((*seen.shape, 1))
+        rows = mean + np.sqrt(scale)[:, None] * noise[..., 0]
+        known = np.where(_pairs(seen), matrix, np.eye(seen.shape[1]))
+        surprise = np.linalg.solve(known, np.where(seen, observed - rows, 0)[..., None])
+        return (rows + (matrix @ surprise)[..., 0])[~seen]
+
+
+def _pairs(seen: np.ndarray) -> np.ndarray:
+    return seen[:, :, None] & seen[:, None, :]

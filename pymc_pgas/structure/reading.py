@@ -1,0 +1,191 @@
+"""A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
+
+import functools
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
+from pymc.pytensorf import compile
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+
+from pymc_pgas.structure.density.expressions import Term
+from pymc_pgas.structure.density.log_densities import Factor, find_factors, find_missing
+from pymc_pgas.structure.density.translator import Translator, upstream
+from pymc_pgas.structure.errors import UnsupportedModelError, shape_error
+from pymc_pgas.structure.evaluate import evaluate, expand
+from pymc_pgas.structure.paths import Path, find_paths
+from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.simulation.imputation import Point, can_draw
+
+
+class Reading:
+    """Variables are named as the model names them: "sigma", and not "sigma_log__"."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self._snapshot = _snapshot(model)
+        example = _example_point(model)
+        self.missing = [item for item in find_missing(model) if can_draw(model, item, example)]
+        paths = {
+            path.rv: Path(path.rv, *expand(model.replace_rvs_by_values(path.parameters)))
+            for path in find_paths(model)
+        }
+        self.factors = [
+            replace(f, parts=expand(f.parts), reference=expand(f.reference))
+            for f in find_factors(model, paths, self.missing)
+        ]
+        translator = _open(self.factors, paths.values(), example)
+        self.shapes = {name: translator.shapes[value] for name, value in self.variables.items()}
+        self.spans = {
+            name: slice(translator.starts[value], translator.starts[value] + translator.size(value))
+            for name, value in self.variables.items()
+        }
+        self._layout = {
+            name: (value.name, self.spans[name], self.shapes[name], np.dtype(value.dtype))
+            for name, value in self.variables.items()
+        }
+        self.size = sum(map(translator.size, example))
+        self.terms = self._without_missing(
+            term
+            for factor in self.factors
+            for part in factor.parts
+            for term in translator.terms(factor.name, part, whole=model[factor.name] in paths)
+        )
+        self.series = [s for path in paths.values() for s in self._series(translator, path)]
+        #: The tensors that could not be read, by where they lie after the point's own entries.
+        self.opaque = {start: var for var, start in translator.starts.items() if var not in example}
+        self.example = {value.name: array for value, array in example.items()}
+
+    def describes(self, model: pm.Model) -> bool:
+        """Whether the model's variables and data are still those that were read."""
+        (graph, data), (graph_now, data_now) = self._snapshot, _snapshot(model)
+        return graph == graph_now and all(map(_same_array, data, data_now))
+
+    def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
+        """The point as one new vector, followed if asked by the opaque tensors."""
+        arrays = [point[key] for key, _, _, _ in self._layout.values()]
+        if opaque and self.opaque:
+            arrays += self._opaque_function(*arrays)
+        return np.concatenate(arrays, axis=None, dtype=float)
+
+    def unflatten(self, values: np.ndarray, names: Iterable[str]) -> Point:
+        """Some of the point's entries, as views of the vector where their dtype allows."""
+        point = {}
+        for name in names:
+            key, span, shape, dtype = self._layout[name]
+            point[key] = values[span].reshape(shape).astype(dtype, copy=False)
+        return point
+
+    def entries(self, names: Iterable[str]) -> np.ndarray:
+        """The positions of these variables in the flat point."""
+        spans = [self.spans[name] for name in names]
+        return np.concatenate([np.zeros(0, int), *(np.arange(s.start, s.stop) for s in spans)])
+
+    def owners(self, entries: np.ndarray) -> list[str]:
+        """The variables that these positions in the flat point belong to."""
+        spans = self.spans.items()
+        return [name for name, s in spans if ((entries >= s.start) & (entries < s.stop)).any()]
+
+    def inputs_of(self, tensors: Sequence[TensorVariable]) -> list[str]:
+        found = upstream(tensors)
+        return [name for name, value in self.variables.items() if value in found]
+
+    def log_densities(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Each factor's log density by element, as PyMC defines it. Slow."""
+        point = self.unflatten(values, self.variables)
+        known = {value: point[value.name] for value in self.variables.values()}
+        found = evaluate([part for factor in self.factors for part in factor.reference], known)
+        return {
+            factor.name: np.concatenate(
+                [[], *(found[part] for part in factor.reference)], axis=None
+            )
+            for factor in self.factors
+        }
+
+    @functools.cached_property
+    def _opaque_function(self) -> Any:
+        inputs = list(self.variables.values())
+        return compile(inputs, list(self.opaque.values()), on_unused_input="ignore")
+
+    def _without_missing(self, terms: Iterable[Term]) -> list[Term]:
+        """PyMC's checks on a partly observed variable run over its missing values too."""
+        missing = self.entries(item.rv.name for item in self.missing)
+        return [t for t in terms if not any(np.isin(i, missing).all() for i in t.indices)]
+
+    def _series(self, translator: Translator, path: Path) -> list[Series]:
+        *batch, length = self.shapes[path.name]
+        start, series = self.spans[path.name].start, []
+        for row in range(int(np.prod(batch))):
+            transition = []
+            for parameter in path.parameters:
+                labels = np.arange(translator.size(parameter)).reshape(translator.shapes[parameter])
+                if labels.size > 1:
+                    labels = np.broadcast_to(labels, batch).flat[row]
+                transition.append(translator.read(parameter, labels))
+            series.append(
+                Series(path.name, row if batch else None, start + row * length, length, transition)
+            )
+        return series
+
+
+def _example_point(model: pm.Model) -> dict[TensorVariable, np.ndarray]:
+    """PyMC's start point, without compiling a function for it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # `pm.sample` gives the same ones itself.
+        starts = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+    known: dict[TensorVariable, Any] = {}
+    point = {}
+    for rv, start in zip(model.free_RVs, expand(starts), strict=True):
+        try:
+            known = evaluate([start], known)
+        except (ValueError, IndexError) as error:
+            raise shape_error(rv.name, None, error) from None
+        point[model.rvs_to_values[rv]] = np.array(known[start], model.rvs_to_values[rv].dtype)
+    return point
+
+
+def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, Any]) -> Translator:
+    outputs = [part for factor in factors for part in factor.parts]
+    try:
+        translator = Translator(
+            outputs + [part for path in paths for part in path.parameters], example
+        )
+    except (ValueError, IndexError, AssertionError):
+        for factor in factors:
+            try:
+                evaluate(factor.parts, example)
+            except (ValueError, IndexError, AssertionError) as error:
+                raise shape_error(factor.name, factor.observed, error) from None
+        raise
+    for factor in factors:
+        if not translator.random.isdisjoint(factor.parts):
+            raise UnsupportedModelError(
+                f"The log density of {factor.name!r} is itself random, as with a minibatch or a "
+                "simulator."
+            )
+        shapes = [translator.shapes[part] for part in factor.parts]
+        if factor.observed is not None and sum(map(np.prod, shapes)) > factor.observed.size:
+            raise shape_error(factor.name, factor.observed, f"it has the shape {shapes[0]}")
+    return translator
+
+
+def _snapshot(model: pm.Model) -> tuple[list[Any], list[np.ndarray]]:
+    graph = [*model.basic_RVs, *model.potentials, *model.value_vars]
+    roots = [*graph, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+    shared = (var for var in ancestors(roots) if isinstance(var, SharedVariable))
+    return graph, [var.get_value() for var in shared if isinstance(var, TensorVariable)]
+
+
+def _same_array(old: np.ndarray, new: np.ndarray) -> bool:
+    return old.shape == new.shape and old.tobytes() == new.tobytes()

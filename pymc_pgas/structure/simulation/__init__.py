@@ -1,0 +1,1 @@
+"""Drawing from a model: a day at a time, and in its gaps."""

@@ -1,0 +1,353 @@
+"""One day of a declared model, evaluated for many draws at once.
+
+Every array here starts with two axes. The first runs over values of the parameters. The second
+runs over whatever shares those values: the days of a series, or a filter's particles.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pymc.pytensorf import reseed_rngs
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.type import RandomType
+
+from pymc_pgas.structure.dimensions import dimensions
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.observations import (
+    NUMPY_MODE,
+    Observation,
+    find_observations,
+    rebuilt,
+    shape_of,
+)
+from pymc_pgas.structure.paths import Path, find_paths
+from pymc_pgas.structure.simulation.day_graph import Cutter, NotDailyError
+from pymc_pgas.structure.simulation.moments import moments
+
+Arrays = dict[str, np.ndarray]
+# A path's name, and the time of its state counted from the observations' day.
+States = dict[tuple[str, int], np.ndarray]
+
+
+class Transition(NamedTuple):
+    """x[t] = intercept + phi x[t-1] + sigma w[t], for one path."""
+
+    intercept: np.ndarray
+    phi: np.ndarray
+    sigma: np.ndarray
+
+    def advance(self, state: np.ndarray, innovation: np.ndarray | float) -> np.ndarray:
+        return self.intercept + self.phi * state + self.sigma * innovation
+
+
+class Daily(NamedTuple):
+    """An observed variable with a time axis, and its graph for one day."""
+
+    name: str
+    values: np.ndarray  # with time first
+    dims: tuple[str, ...]  # as declared
+    axis: int
+    graph: TensorVariable
+
+    @property
+    def other_dims(self) -> tuple[str, ...]:
+        return self.dims[: self.axis] + self.dims[self.axis + 1 :]
+
+
+class Inputs(NamedTuple):
+    """Parameters with the first axis only; states and `Day.series` with both."""
+
+    parameters: Arrays
+    states: States
+    series: list[np.ndarray]
+
+
+def model_paths(model: pm.Model) -> list[Path]:
+    if paths := find_paths(model):
+        return paths
+    raise UnsupportedModelError(
+        "The model has no latent path: a free pgas.AR1, pm.AR of order one or "
+        "pm.GaussianRandomWalk."
+    )
+
+
+class Day:
+    """The paths' transitions, and the distribution of a day's observations given its states.
+
+    `available` names the variables whose values the caller has.
+    """
+
+    def __init__(self, model: pm.Model, available: Collection[str], rng: np.random.Generator):
+        self.model, self.paths, self.rng = model, model_paths(model), rng
+        path_rvs = [path.rv for path in self.paths]
+        self.shapes = {path.name: shape_of(path.rv) for path in self.paths}
+        observations = [
+            observed
+            for observed in find_observations(model)
+            if not set(path_rvs).isdisjoint(ancestors([observed.rv]))
+        ]
+        self._cut = cut = Cutter(model, path_rvs, observations, available)
+        self.observed = [self._daily(observed) for observed in observations]
+        self._transitions = [
+            cut.whole(value)
+            for path in self.paths
+            for value in (path.intercept, path.phi, path.sigma)
+        ]
+        if missing := [name for name in cut.parameters if name not in available]:
+            raise KeyError(no_value(model, missing, available))
+        self.offsets = sorted(cut.states)
+        self._leads = [key for key in self.offsets if self._is_lead(*key)]
+        # Under leverage, an array that singles out the last day is there for want of a next state.
+        self.series = [
+            s._replace(values=np.broadcast_to(s.usual, s.values.shape))
+            if self._leads and s.usual is not None
+            else s
+            for s in cut.series
+        ]
+
+    def _daily(self, observed: Observation) -> Daily:
+        times = {dimensions(self.model, name)[-1] for name in self.shapes}
+        length = self.shapes[self.paths[0].name][-1]
+        axes = [axis for axis, dim in enumerate(observed.dims) if dim in times] or [
+            axis for axis, n in enumerate(observed.values.shape) if abs(n - length) <= 1
+        ]
+        reason = "it has no axis as long as the path"
+        for axis in sorted(axes, key=lambda axis: observed.values.shape[axis] != length):
+            try:
+                if len(axes) > 1:
+                    # A failed trial must leave no placeholders behind.
+                    Cutter(self.model, list(self._cut.paths), [], ()).day(observed.rv, axis)
+                graph = self._cut.day(observed.rv, axis)
+            except NotDailyError as error:
+                reason = str(error)
+            else:
+                values = np.moveaxis(observed.values, axis, 0)
+                return Daily(observed.name, values, observed.dims, axis, graph)
+        raise UnsupportedModelError(
+            f"Cannot tell the distribution of {observed.name!r} on a single day: {reason}."
+        )
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return list(self._cut.parameters)
+
+    @property
+    def width(self) -> int:
+        """About how many numbers the largest array holds for one draw and one day."""
+        parts = [value for random in self._cut.randoms for value in random.parameters]
+        shapes = [[n or 1 for n in value.type.shape] for value in parts]
+        return int(max(map(np.prod, shapes + [shape[:-1] for shape in self.shapes.values()])))
+
+    def choose(self, var_name: str | None) -> Daily:
+        """The observed variable of that name; by default, the first."""
+        for observed in self.observed:
+            if var_name in (None, observed.name):
+                return observed
+        names = [observed.name for observed in self.observed]
+        raise KeyError(
+            f"The observed variables that depend on a path are {names}"
+            + (f", and not {var_name!r}." if var_name else ": there must be one.")
+        )
+
+    def leads(self) -> list[tuple[str, int]]:
+        """The states that come after the day's own, as leverage's x[t + 1] does."""
+        return self._leads
+
+    def _is_lead(self, name: str, offset: int) -> bool:
+        if offset < 1 or (name, offset - 1) not in self.offsets:
+            return False
+        if max(len(o.values) for o in self.observed) + offset > self.shapes[name][-1]:
+            return True
+        # The path has a spare state, at one end or the other. The day's own is the one that some
+        # parameter, such as the scale, reads without its neighbour.
+        earlier, later = (self._cut.states[name, k] for k in (offset - 1, offset))
+        if not all(later in self._reads(observed) for observed in self.observed):
+            return True
+        parameters = [value for random in self._cut.randoms for value in random.parameters]
+        reads = [{earlier, later}.intersection(ancestors([value])) for value in parameters]
+        return {earlier} in reads and {later} not in reads
+
+    def reads_ahead(self, observed: Daily) -> bool:
+        """Whether an observed variable's own distribution involves one of those states."""
+        return any(self._cut.states[key] in self._reads(observed) for key in self.leads())
+
+    def _reads(self, observed: Daily) -> set[TensorVariable]:
+        [random] = [random for random in self._cut.randoms if random.placeholder is observed.graph]
+        inner = {r.placeholder: r.parameters for r in self._cut.randoms if not r.source.name}
+        found, waiting = set(), list(random.parameters)
+        while waiting:  # through a mixture's components too
+            found |= (new := set(ancestors([waiting.pop()])))
+            waiting += [value for part in new for value in inner.get(part, [])]
+        return found
+
+    def at_an_edge(self, days: np.ndarray) -> np.ndarray:
+        """Whether each day's lags lie before the data, so that the model gives it its own form."""
+        return days + min([0, *(s.offset for s in self.series), *(k for _, k in self.offsets)]) < 0
+
+    def series_on(self, days: np.ndarray) -> list[np.ndarray]:
+        """The series' values on some of the model's own days."""
+        return [s.values.take(days + s.offset, axis=0, mode="clip")[None] for s in self.series]
+
+    def transitions(self, parameters: Arrays) -> dict[str, Transition]:
+        values = iter(self._transition_function(*self._parameter_arguments(parameters)))
+        found = {}
+        for name, shape in self.shapes.items():
+            full = (len(next(iter(parameters.values()), [0])), 1, *shape[:-1])
+            found[name] = Transition(*(np.broadcast_to(next(values), full) for _ in range(3)))
+        return found
+
+    def draw(self, inputs: Inputs) -> Arrays:
+        """A draw of each observed variable."""
+        draws = self._draw_function(*self._arguments(inputs))
+        return {o.name: d.squeeze(2 + o.axis) for o, d in zip(self.observed, draws, strict=True)}
+
+    def reseed(self, seed: int) -> None:
+        """Restart the generators, so that later draws depend on the seed alone."""
+        shared = self._draw_function.get_shared()
+        reseed_rngs([v for v in shared if isinstance(v.type, RandomType)], seed)
+        self.rng = np.random.default_rng(seed)
+
+    def log_density(self, inputs: Inputs, values: Arrays) -> np.ndarray:
+        """The log density of one value of each observed variable. NaN terms are left out."""
+        given = [np.expand_dims(values[o.name], o.axis) for o in self.observed]
+        with np.errstate(all="ignore"):
+            terms = self._density_function(*self._arguments(inputs), *given)
+        total = np.zeros(terms[0].shape[:2])
+        for term, value in zip(terms, given, strict=True):
+            missing = np.isnan(value).reshape(*term.shape[2:], -1).any(axis=-1)
+            total += np.where(missing, 0.0, term).reshape(*total.shape, -1).sum(axis=-1)
+        return total
+
+    def moments(self, inputs: Inputs) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each observed variable's mean and variance."""
+        arguments = self._arguments(inputs)
+        values = iter(self._moment_function(*arguments))
+        found = {}
+        for observed in self.observed:
+            shape = (*arguments[0], *observed.graph.type.shape)
+            mean, variance = (np.broadcast_to(next(values), shape) for _ in range(2))
+            found[observed.name] = (
+                mean.squeeze(2 + observed.axis),
+                variance.squeeze(2 + observed.axis),
+            )
+        return found
+
+    def _parameter_arguments(self, parameters: Arrays) -> list[np.ndarray]:
+        arguments = []
+        for name, placeholder in self._cut.parameters.items():
+            value, shape = parameters[name], placeholder.type.shape
+            if value.shape[1:] != shape and value[0].size != 1:
+                raise ValueError(
+                    f"{name!r} has the shape {shape} in the model, but its value has the shape "
+                    f"{value.shape[1:]}."
+                )
+            if value.shape[1:] != shape:
+                value = value.reshape(-1, *[1] * len(shape))
+            value = np.broadcast_to(value, (len(value), *shape))
+            arguments.append(value[:, None].astype(placeholder.dtype))
+        return arguments
+
+    def _arguments(self, inputs: Inputs) -> list[np.ndarray]:
+        daily = [inputs.states[key][..., None] for key in self._cut.states]
+        daily += [
+            np.expand_dims(values, 2 + series.axis)
+            for series, values in zip(self.series, inputs.series, strict=True)
+        ]
+        size = np.broadcast_shapes(*(values.shape[:2] for values in daily))
+        daily = [
+            np.broadcast_to(values.astype(placeholder.dtype, copy=False), size + values.shape[2:])
+            for values, placeholder in zip(daily, self._daily_placeholders, strict=True)
+        ]
+        return [np.array(size), *self._parameter_arguments(inputs.parameters), *daily]
+
+    @property
+    def _daily_placeholders(self) -> list[TensorVariable]:
+        return [*self._cut.states.values(), *(series.placeholder for series in self.series)]
+
+    def _batched(self, given: Mapping[Any, TensorVariable]) -> tuple[list, dict]:
+        """The inputs, and each placeholder's counterpart, with the two leading axes."""
+        size = pt.vector("size", dtype="int64", shape=(2,))
+        batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
+        batched |= {p: _with_axes(p, (None, None)) for p in self._daily_placeholders}
+        inputs, rvs = [size, *batched.values()], {}
+        for random in self._cut.randoms:
+            op, shape = random.source.owner.op, random.placeholder.type.shape
+            full = (size[0], size[1], *shape[: len(shape) - op.ndim_supp])
+            rvs[random.placeholder] = rebuilt(op, _vectorised(random.parameters, batched), full)
+            batched[random.placeholder] = given.get(random.placeholder, rvs[random.placeholder])
+        return inputs, batched | rvs
+
+    def _distributions(self, given: Mapping[Any, TensorVariable]) -> tuple[list, list]:
+        inputs, batched = self._batched(given)
+        return inputs, _vectorised([observed.graph for observed in self.observed], batched)
+
+    def _function(self, inputs: list, outputs: list) -> Callable:
+        seed = int(self.rng.integers(2**63))
+        return compile_graph(
+            inputs, outputs, random_seed=seed, mode=NUMPY_MODE, on_unused_input="ignore"
+        )
+
+    def _refuse_daily_parents(self, parents: Collection[TensorVariable]) -> None:
+        used = set(ancestors([p for random in self._cut.randoms for p in random.parameters]))
+        for random in self._cut.randoms:
+            if random.placeholder in used and random.source in parents:
+                raise NotImplementedError(
+                    f"the observations depend on {random.source.name!r}, which is drawn afresh "
+                    "each day"
+                )
+
+    @cached_property
+    def _transition_function(self) -> Callable:
+        batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
+        ndims = [len(shape) - 1 for shape in self.shapes.values() for _ in Transition._fields]
+        padded = [pt.atleast_Nd(v, n=n) for v, n in zip(self._transitions, ndims, strict=True)]
+        return self._function(list(batched.values()), _vectorised(padded, batched))
+
+    @cached_property
+    def _draw_function(self) -> Any:
+        return self._function(*self._distributions({}))
+
+    @cached_property
+    def _density_function(self) -> Callable:
+        self._refuse_daily_parents(self.model.free_RVs)
+        values = {
+            o.graph: pt.tensor(dtype="float64", shape=o.graph.type.shape) for o in self.observed
+        }
+        inputs, rvs = self._distributions({o: value[None, None] for o, value in values.items()})
+        terms = [
+            pm.logp(rv, value[None, None].astype(rv.dtype), warn_rvs=False)
+            for rv, value in zip(rvs, values.values(), strict=True)
+        ]
+        return self._function([*inputs, *values.values()], terms)
+
+    @cached_property
+    def _moment_function(self) -> Callable:
+        self._refuse_daily_parents([*self.model.basic_RVs, *self._cut.declared.values()])
+        inputs, rvs = self._distributions({})
+        return self._function(inputs, [value for rv in rvs for value in moments(rv)])
+
+
+def _with_axes(placeholder: TensorVariable, axes: tuple[int | None, ...]) -> TensorVariable:
+    return pt.tensor(dtype=placeholder.dtype, shape=axes + placeholder.type.shape)
+
+
+def _vectorised(graphs: list[TensorVariable], batched: dict) -> list[TensorVariable]:
+    return [batched[g] if g in batched else vectorize_graph(g, batched) for g in graphs]
+
+
+def no_value(model: pm.Model, missing: list[str], available: Collection[str] = ()) -> str:
+    free = {model[name] for name in missing}
+    views = [d.name for d in model.deterministics if free & set(ancestors([d], model.basic_RVs))]
+    absent = set(views) - set(available)
+    return (
+        f"There is no value for {missing}"
+        + (f", nor for all that the model derives from them, {views}" if absent else "")
+        + ". Give one for each parameter of this model, and keep each in pm.sample's var_names."
+    )

@@ -1,0 +1,333 @@
+"""Cuts one day out of a model's graph.
+
+A model states its observations for all days at once. To simulate a day that it does not hold, the
+question "what is element t along this axis?" is passed down through each operation until it
+reaches a path, data or a random variable. The time axis stays, with length one, so that other
+operations are rebuilt unchanged. Day t is an ordinary day: a special first or last one, as
+leverage has, is passed over.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Apply
+from pytensor.raise_op import CheckAndRaise
+from pytensor.scalar import Second
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
+
+from pymc_pgas.compat import inlined, join_parts, takes_rows
+from pymc_pgas.structure.observations import Observation, shape_of, value_of
+
+
+class NotDailyError(Exception):
+    """A tensor's value on one day cannot be told from that day's states and data."""
+
+
+class Series(NamedTuple):
+    """Known numbers that change with time. Day t reads ``values[t + offset]``."""
+
+    placeholder: TensorVariable
+    name: str | None
+    values: np.ndarray
+    axis: int
+    offset: int
+    usual: np.ndarray | None  # of a nameless array that differs only on its first or last day
+
+
+class Random(NamedTuple):
+    """One day of a random variable, to be rebuilt from its operation and parameters."""
+
+    placeholder: TensorVariable
+    source: TensorVariable
+    parameters: list[TensorVariable]
+
+
+class Cutter:
+    """Builds one day's graph, and collects the placeholders that are its inputs."""
+
+    def __init__(
+        self,
+        model: pm.Model,
+        paths: Sequence[TensorVariable],
+        observations: Sequence[Observation],
+        available: Collection[str],
+    ) -> None:
+        self.model, self.paths, self.available = model, set(paths), available
+        self.declared = {model[observed.name]: observed.rv for observed in observations}
+        self.parameters: dict[str, TensorVariable] = {}
+        self.states: dict[tuple[str, int], TensorVariable] = {}
+        self.series: list[Series] = []
+        self.randoms: list[Random] = []
+        self._done: dict[Any, TensorVariable] = {}
+        self._sources: dict[TensorVariable, frozenset] = {}
+        self._shapes: dict[TensorVariable, tuple[int, ...]] = {}
+
+    def sources(self, tensor: TensorVariable) -> frozenset:
+        """The random variables and named data on which a tensor's values depend directly."""
+        if tensor not in self._sources:
+            op = tensor.owner and tensor.owner.op
+            if isinstance(op, RandomVariable | SymbolicRandomVariable):
+                found = frozenset([tensor])
+            elif op is None or isinstance(op, Shape | Shape_i):
+                found = frozenset([tensor] if tensor in self.model.data_vars else [])
+            elif (value := _filling(tensor.owner)) is not None:
+                found = self.sources(value)
+            else:
+                found = frozenset().union(*map(self.sources, tensor.owner.inputs))
+            self._sources[tensor] = found
+        return self._sources[tensor]
+
+    def is_random(self, tensor: TensorVariable) -> bool:
+        return any(source.owner for source in self.sources(tensor))
+
+    def shape(self, tensor: TensorVariable) -> tuple[int, ...]:
+        if tensor not in self._shapes:
+            self._shapes[tensor] = self._shape(tensor)
+        return self._shapes[tensor]
+
+    def _shape(self, tensor: TensorVariable) -> tuple[int, ...]:
+        # PyTensor's own inference is slow, so the commonest operations are done here.
+        node = tensor.owner
+        if node and isinstance(node.op, Elemwise):
+            return np.broadcast_shapes(*map(self.shape, node.inputs))
+        if node and isinstance(node.op, DimShuffle):
+            inner = self.shape(node.inputs[0])
+            return tuple(1 if axis == "x" else inner[axis] for axis in node.op.new_order)
+        if node and isinstance(node.op, Subtensor) and None in tensor.type.shape:
+            return np.broadcast_to(0, self.shape(node.inputs[0]))[tuple(self._plain(node, 1))].shape
+        return shape_of(tensor)
+
+    def _one_day(self, tensor: TensorVariable, axis: int) -> TensorVariable:
+        shape = self.shape(tensor)
+        return pt.tensor(dtype=tensor.dtype, shape=(*shape[:axis], 1, *shape[axis + 1 :]))
+
+    def whole(self, tensor: TensorVariable) -> TensorVariable:
+        """A tensor that is the same on every day, in terms of the parameters' placeholders."""
+        if tensor not in self._done:
+            self._done[tensor] = self._whole(tensor)
+        return self._done[tensor]
+
+    def _whole(self, tensor: TensorVariable) -> TensorVariable:
+        node = tensor.owner
+        if node is None:
+            return tensor
+        if tensor in self.paths or tensor in self.declared:
+            raise NotDailyError(f"it reads {tensor.name!r} at times far from its own")
+        if isinstance(node.op, Shape | Shape_i):
+            shape = np.array(self.shape(node.inputs[0]), dtype="int64")
+            return pt.constant(shape[node.op.i] if isinstance(node.op, Shape_i) else shape)
+        if self._is_parameter(tensor):
+            placeholder = pt.tensor(dtype=tensor.dtype, shape=self.shape(tensor))
+            return self.parameters.setdefault(tensor.name, placeholder)
+        if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
+            raise NotDailyError(f"it uses the random variable {tensor}, which has no time axis")
+        if (value := _filling(node)) is not None:
+            return pt.broadcast_to(self.whole(value), self.shape(tensor))
+        return node.op.make_node(*map(self.whole, node.inputs)).outputs[tensor.index]
+
+    def _is_parameter(self, tensor: TensorVariable) -> bool:
+        if tensor in self.model.free_RVs:
+            return True
+        # A named function of parameters, such as phi of PhiSigma's pair, may be given in its place.
+        named = self.model.named_vars.get(tensor.name) is tensor
+        return named and tensor.name in self.available and self._only_parameters(tensor)
+
+    def _only_parameters(self, tensor: TensorVariable) -> bool:
+        return self.is_random(tensor) and not self.sources(tensor) & self.paths
+
+    def day(self, tensor: TensorVariable, axis: int, offset: int = 0) -> TensorVariable:
+        """The tensor's element t + offset along an axis."""
+        tensor = self.declared.get(tensor, tensor)
+        key = (tensor, axis, offset)
+        if key not in self._done:
+            self._done[key] = self._day(tensor, axis, offset)
+        return self._done[key]
+
+    def _day(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
+        if tensor in self.paths:
+            if axis != tensor.ndim - 1:
+                raise NotDailyError(f"its time axis is not that of {tensor.name!r}")
+            return self.states.setdefault((tensor.name, offset), self._one_day(tensor, axis))
+        if self.is_random(tensor):
+            return self._through(tensor, axis, offset)
+        if tensor.owner and self.sources(tensor):
+            try:
+                # Down to the named data, so that future values of them can be given.
+                return self._through(tensor, axis, offset)
+            except NotDailyError:
+                pass
+        values = np.moveaxis(value_of(self.whole(tensor)), axis, 0)
+        name = tensor.name if tensor in self.model.data_vars else None
+        usual = _usual(values) if name is None else None
+        if usual is not None and (values == usual).all():
+            return pt.constant(np.expand_dims(usual, axis))
+        self.series.append(Series(self._one_day(tensor, axis), name, values, axis, offset, usual))
+        return self.series[-1].placeholder
+
+    def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
+        node, op = tensor.owner, tensor.owner.op
+        first = node.inputs[0]
+        if isinstance(op, RandomVariable) or _can_rebuild(op):
+            return self._random(tensor, axis, offset)
+        if isinstance(op, OpFromGraph):
+            return self.day(inlined(node)[tensor.index], axis, offset)
+        if isinstance(op, ViewOp | SpecifyShape | CheckAndRaise):
+            return self.day(first, axis, offset)
+        if (value := _filling(node)) is not None:
+            value = self._spread(pt.atleast_Nd(value, n=tensor.ndim), tensor, axis, offset)
+            return pt.broadcast_to(value, self._one_day(tensor, axis).type.shape)
+        if isinstance(op, Reshape):
+            return self._reshaped(tensor, axis, offset)
+        if isinstance(op, Subtensor):
+            return self._sliced(node, axis, offset)
+        if isinstance(op, IncSubtensor):
+            return self._overwritten(node, axis, offset)
+        if isinstance(op, Join) and join_parts(node)[0] == axis:
+            return self._joined(node, axis, offset)
+        inputs = [
+            self.whole(value) if inner is None else self._spread(value, tensor, inner, offset, axis)
+            for value, inner in zip(node.inputs, _input_axes(node, axis), strict=True)
+        ]
+        return op.make_node(*inputs).outputs[tensor.index]
+
+    def _spread(
+        self,
+        value: TensorVariable,
+        output: TensorVariable,
+        axis: int,
+        offset: int,
+        output_axis: int | None = None,
+    ) -> TensorVariable:
+        """One day of an input, which may be broadcast along the output's time axis."""
+        spread = output.type.shape[axis if output_axis is None else output_axis] != 1
+        if value.type.shape[axis] == 1 and (spread or self._only_parameters(value)):
+            return self.whole(value)
+        return self.day(value, axis, offset)
+
+    def _random(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
+        op = tensor.owner.op
+        batch_ndim = tensor.ndim - op.ndim_supp
+        if axis >= batch_ndim or offset:
+            raise NotDailyError(f"{tensor.name or op.name!r} ties several days together")
+        parameters = []
+        for value, core_ndim in zip(op.dist_params(tensor.owner), op.ndims_params, strict=True):
+            padded = pt.atleast_Nd(value, n=batch_ndim + core_ndim)
+            parameters.append(self._spread(padded, tensor, axis, offset))
+        self.randoms.append(Random(self._one_day(tensor, axis), tensor, parameters))
+        return self.randoms[-1].placeholder
+
+    def _reshaped(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
+        source, shape = tensor.owner.inputs[0], self.shape(tensor)
+        before = self.shape(source)
+        for inner, length in enumerate(before):
+            if length == shape[axis] and np.prod(before[:inner]) == np.prod(shape[:axis]):
+                return self.day(source, inner, offset).reshape(
+                    self._one_day(tensor, axis).type.shape
+                )
+        raise NotDailyError("a reshape mixes time with another axis")
+
+    def _plain(self, node: Apply, skip: int) -> list:
+        """A node's basic index, which follows its first `skip` inputs, in plain numbers."""
+
+        def plain(entry: Any) -> Any:
+            if isinstance(entry, slice):
+                return slice(*map(plain, (entry.start, entry.stop, entry.step)))
+            if entry is None:
+                return None
+            if self.is_random(entry := pt.as_tensor(entry)):
+                raise NotDailyError("it uses a random index")
+            return int(value_of(self.whole(entry)))
+
+        index = list(map(plain, indices_from_subtensor(node.inputs[skip:], node.op.idx_list)))
+        return index + [slice(None)] * (node.inputs[0].ndim - len(index))
+
+    def _index(self, node: Apply, skip: int, axis: int) -> tuple[list, int, range]:
+        """A node's index, the axis that becomes `axis`, and the times that it takes."""
+        shape, index = self.shape(node.inputs[0]), self._plain(node, skip)
+        if skip == 1:
+            axis = [i for i, entry in enumerate(index) if isinstance(entry, slice)][axis]
+        times = range(shape[axis])[index[axis]]
+        times = times if isinstance(times, range) else range(times, times + 1)
+        if times.step != 1:
+            raise NotDailyError("it skips or reverses times")
+        return index, axis, times
+
+    def _sliced(self, node: Apply, axis: int, offset: int) -> TensorVariable:
+        index, inner, times = self._index(node, 1, axis)
+        index[inner] = slice(None)
+        return self.day(node.inputs[0], inner, offset + times.start)[tuple(index)]
+
+    def _overwritten(self, node: Apply, axis: int, offset: int) -> TensorVariable:
+        base, part = node.inputs[:2]
+        index, _, times = self._index(node, 2, axis)
+        length = self.shape(base)[axis]
+        at_an_end = len(times) == 1 and times[0] in (0, length - 1)
+        if at_an_end and (length > 2 or not self.is_random(part)):
+            return self.day(base, axis, offset)
+        if len(times) < length - 1:
+            raise NotDailyError("its form changes part of the way through the series")
+        region = base[tuple(index)]
+        inner = sum(isinstance(entry, slice) for entry in index[:axis])
+        part = self._spread(pt.atleast_Nd(part, n=region.ndim), region, inner, offset - times.start)
+        index[axis] = slice(None)
+        target = self.day(base, axis, offset)[tuple(index)]
+        return pt.inc_subtensor(target, part, set_instead_of_inc=node.op.set_instead_of_inc)
+
+    def _joined(self, node: Apply, axis: int, offset: int) -> TensorVariable:
+        parts = join_parts(node)[1]
+        lengths = [self.shape(part)[axis] for part in parts]
+        main = max(range(len(parts)), key=lambda i: (lengths[i], self.is_random(parts[i])))
+        if sum(lengths) - lengths[main] > 2:
+            raise NotDailyError("its form changes part of the way through the series")
+        return self.day(parts[main], axis, offset - sum(lengths[:main]))
+
+
+def _usual(values: np.ndarray) -> np.ndarray | None:
+    """The value of every day but perhaps the first and the last, if there is one."""
+    spans = values[:-1], values[1:], values[1:-1], values
+    return next((span[0] for span in spans if len(span) and (span == span[0]).all()), None)
+
+
+def _filling(node: Apply) -> TensorVariable | None:
+    """The value that a node merely repeats, as `ones_like` and `broadcast_to` do."""
+    if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Second):
+        return node.inputs[1]
+    return node.inputs[0] if isinstance(node.op, Alloc) else None
+
+
+def _can_rebuild(op: Any) -> bool:
+    symbolic = isinstance(op, SymbolicRandomVariable)
+    return symbolic and op.extended_signature is not None and hasattr(op, "rv_op")
+
+
+def _input_axes(node: Apply, axis: int) -> list[int | None]:
+    """For each input, the axis that becomes the output's `axis`, or None if there is none."""
+    op, ndim = node.op, node.outputs[0].ndim
+    if isinstance(op, Elemwise) or (isinstance(op, Blockwise) and axis < op.batch_ndim(node)):
+        return [axis] * len(node.inputs)
+    if isinstance(op, Join):
+        return [axis if value.ndim else None for value in node.inputs]
+    if isinstance(op, DimShuffle):
+        return [None if op.new_order[axis] == "x" else op.new_order[axis]]
+    if isinstance(op, CAReduce):
+        return [[i for i in range(node.inputs[0].ndim) if i not in op.axis][axis]]
+    if isinstance(getattr(op, "core_op", op), Dot):
+        return [axis, None] if axis == ndim - 2 else [None, axis]
+    if takes_rows(node):
+        return (
+            [None, axis] if axis < node.inputs[1].ndim else [axis - node.inputs[1].ndim + 1, None]
+        )
+    raise NotDailyError(f"it passes time through the operation {op}")
