@@ -10,10 +10,9 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import compile
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.structure.changes import Snapshot
 from pymc_pgas.structure.density.expressions import Term
 from pymc_pgas.structure.density.log_densities import Factor, find_factors, find_missing
 from pymc_pgas.structure.density.translator import Translator, upstream
@@ -29,7 +28,6 @@ class Reading:
 
     def __init__(self, model: pm.Model) -> None:
         self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
-        self._snapshot = _snapshot(model)
         example = _example_point(model)
         self.missing = [item for item in find_missing(model) if can_draw(model, item, example)]
         paths = {
@@ -40,6 +38,8 @@ class Reading:
             replace(f, parts=expand(f.parts), reference=expand(f.reference))
             for f in find_factors(model, paths, self.missing)
         ]
+        densities = [part for f in self.factors for part in (*f.parts, *f.reference)]
+        self._snapshot = Snapshot(model, densities)
         translator = _open(self.factors, paths.values(), example)
         self.shapes = {name: translator.shapes[value] for name, value in self.variables.items()}
         self.spans = {
@@ -64,8 +64,7 @@ class Reading:
 
     def describes(self, model: pm.Model) -> bool:
         """Whether the model's variables and data are still those that were read."""
-        (graph, data), (graph_now, data_now) = self._snapshot, _snapshot(model)
-        return graph == graph_now and all(map(_same_array, data, data_now))
+        return self._snapshot.describes(model)
 
     def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
         """The point as one new vector, followed if asked by the opaque tensors."""
@@ -178,14 +177,3 @@ def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, An
         if factor.observed is not None and sum(map(np.prod, shapes)) > factor.observed.size:
             raise shape_error(factor.name, factor.observed, f"it has the shape {shapes[0]}")
     return translator
-
-
-def _snapshot(model: pm.Model) -> tuple[list[Any], list[np.ndarray]]:
-    graph = [*model.basic_RVs, *model.potentials, *model.value_vars]
-    roots = [*graph, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
-    shared = (var for var in ancestors(roots) if isinstance(var, SharedVariable))
-    return graph, [var.get_value() for var in shared if isinstance(var, TensorVariable)]
-
-
-def _same_array(old: np.ndarray, new: np.ndarray) -> bool:
-    return old.shape == new.shape and old.tobytes() == new.tobytes()
