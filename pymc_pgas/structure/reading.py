@@ -2,7 +2,8 @@
 
 import functools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -54,8 +55,7 @@ class Reading:
         self.terms = self._without_missing(
             term
             for factor in self.factors
-            for part in factor.parts
-            for term in translator.terms(factor.name, part, whole=model[factor.name] in paths)
+            for term in _terms(translator, factor, whole=model[factor.name] in paths)
         )
         self.series = [s for path in paths.values() for s in self._series(translator, path)]
         #: The tensors that could not be read, by where they lie after the point's own entries.
@@ -131,6 +131,28 @@ class Reading:
                 Series(path.name, row if batch else None, start + row * length, length, transition)
             )
         return series
+
+
+_READINGS: weakref.WeakKeyDictionary[pm.Model, Reading] = weakref.WeakKeyDictionary()
+
+
+def reading_for(model: pm.Model) -> Reading:
+    """The model's reading, made anew only if the model or its data has changed."""
+    if model not in _READINGS or not _READINGS[model].describes(model):
+        try:
+            _READINGS[model] = Reading(model)
+        except NotImplementedError as error:
+            raise UnsupportedModelError(f"The model's density cannot be read: {error}") from error
+    return _READINGS[model]
+
+
+def _terms(translator: Translator, factor: Factor, whole: bool) -> Iterator[Term]:
+    for k, part in enumerate(factor.parts):
+        for term in translator.terms(factor.name, part, whole):
+            if factor.rows and term.elements is not None:
+                yield replace(term, elements=factor.rows[k][term.elements])
+            else:
+                yield term
 
 
 def _example_point(model: pm.Model) -> dict[TensorVariable, np.ndarray]:

@@ -54,6 +54,8 @@ class Term:
     name: str  # of the model's variable that it comes from
     expression: Expression
     rows: int
+    elements: np.ndarray | None = None  # of that variable's log density, one for each row
+    check: bool = False  # whether it only tests that a parameter is in range
     indices: list[np.ndarray] = field(init=False)  # of each entry of the point that it reads
 
     def __post_init__(self) -> None:

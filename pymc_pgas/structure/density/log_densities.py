@@ -25,9 +25,8 @@ class Factor:
     reference: list[TensorVariable]  # to check the reading by: PyMC's own, wherever it has one
     observed: np.ndarray | None = None
     rewritten: bool = False  # whether `parts` is a cheaper form of a multivariate normal
-    centred: bool = (
-        False  # whether it is a normal or Student-t, whose scale may shrink onto a point
-    )
+    centred: bool = False  # whether it is a normal or a t, whose scale may shrink onto a point
+    rows: list[np.ndarray] | None = None  # that each part of a rewritten one holds
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,7 @@ def find_factors(
             )
         elif rv in gaps:
             parts = gaps[rv].log_densities()
-            factors.append(Factor(rv.name, parts, parts, rewritten=True))
+            factors.append(Factor(rv.name, parts, parts, rewritten=True, rows=gaps[rv].groups()))
         elif rv in model.observed_RVs:
             factors.append(_observed_factor(model, rv, logp))
         elif rv not in left_out:
@@ -113,7 +112,8 @@ def _observed_factor(model: pm.Model, rv: TensorVariable, logp: TensorVariable) 
     gaps, centred = np.isnan(observed), isinstance(rv.owner.op, (pm.Normal, pm.StudentT))
     if not isinstance(rv.owner.op, PartialObservedRV) and (rows := _normal_rows(model, rv)):
         parts = rows.log_densities()
-        return Factor(rv.name, parts, parts if gaps.any() else [logp], observed, rewritten=True)
+        reference = parts if gaps.any() else [logp]
+        return Factor(rv.name, parts, reference, observed, rewritten=True, rows=rows.groups())
     # PyMC imputes NaN in an array, and lets it through in `pm.Data`.
     if gaps.any() and logp.ndim != observed.ndim:
         raise ValueError(

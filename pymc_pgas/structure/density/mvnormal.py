@@ -62,14 +62,18 @@ class Rows:
         mean = pt.broadcast_to(mean, observed.shape)
         return cls(observed, mean, pt.broadcast_to(scale[:, 0, 0], observed.shape[:1]), matrix)
 
-    def log_densities(self) -> list[TensorVariable]:
-        """The marginal density of what each row has."""
+    def groups(self) -> list[np.ndarray]:
+        """The rows that have data, in groups that share a formula."""
         seen = ~np.isnan(self.observed)
         patterns, kind = np.unique(seen, axis=0, return_inverse=True)
         if len(patterns) > MOST_PATTERNS:
             kind = np.where(seen.all(axis=1), 0, 1)
         groups = [np.flatnonzero((kind == k) & seen.any(axis=1)) for k in np.unique(kind)]
-        return [self._log_density(rows, seen[rows]) for rows in groups if len(rows)]
+        return [rows for rows in groups if len(rows)]
+
+    def log_densities(self) -> list[TensorVariable]:
+        """The marginal density of what each row has, for each group."""
+        return [self._log_density(rows, ~np.isnan(self.observed[rows])) for rows in self.groups()]
 
     def _log_density(self, rows: np.ndarray, seen: np.ndarray) -> TensorVariable:
         count, scale = seen.sum(axis=1), self.scale[rows]

@@ -98,14 +98,15 @@ class Translator:
         If `whole`, each element stays one term even if it is a sum.
         """
         terms = [
-            Term(name, expression * weight, rows)
+            Term(name, expression * weight, len(index), index if part is var else None)
             for part, weight in ([(var, 1.0)] if whole else self._addends(var, 1.0))
-            for expression, rows in self._elements(part)
+            for expression, index in self._elements(part)
         ]
         # A check on a whole array is a check on each element, so it ties no times together.
         while self._checks:
-            for expression, rows in self._elements(self._checks.pop()):
-                terms.append(Term(name, apply("where", expression, 0, -np.inf), rows))
+            for expression, index in self._elements(self._checks.pop()):
+                penalty = apply("where", expression, 0, -np.inf)
+                terms.append(Term(name, penalty, len(index), check=True))
         return terms
 
     def read(self, var: Variable, index: Any) -> Expression:
@@ -139,13 +140,13 @@ class Translator:
         else:
             yield var, weight
 
-    def _elements(self, var: Variable) -> Iterator[tuple[Expression, int]]:
+    def _elements(self, var: Variable) -> Iterator[tuple[Expression, np.ndarray]]:
         """All of a tensor, in groups of rows that each have one formula."""
         groups = [np.arange(self.size(var))] if self.size(var) else []
         while groups:
             index = groups.pop()
             try:
-                yield self.read(var, index), len(index)
+                yield self.read(var, index), index
             except Split as split:
                 groups.extend(index[split.labels == label] for label in np.unique(split.labels))
 
