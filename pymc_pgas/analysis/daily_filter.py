@@ -1,6 +1,8 @@
 """Walks the particle filter through a model's days, and says what was known on each."""
 
+import contextlib
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +10,12 @@ import pymc as pm
 
 from pymc_pgas.analysis.fits.parameters import Points
 from pymc_pgas.inference.coupling import path_groups
-from pymc_pgas.inference.filters import CoupledFilter, ForwardFilter, systematic_picks
+from pymc_pgas.inference.filters import CoupledFilter, ForwardFilter, Weigher, systematic_picks
 from pymc_pgas.inference.plan import Plan, plan_for
-from pymc_pgas.structure.dimensions import dimensions
+from pymc_pgas.structure.density.expressions import only_rows
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States
+from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDayError, States
+from pymc_pgas.structure.timeline import timeline_for
 
 DEFAULT_PARTICLES = 20_000
 
@@ -54,11 +57,11 @@ class Predictor:
         self.model, self.plan, self.particles = model, filterable_plan(model), particles
         self.spaces, self.length = self.plan.spaces, self.plan.spaces[0].series.length
         points = Points(model, self.plan, parameters)
-        self.time_dim = dimensions(model, self.plan.paths[0])[-1]
-        for rv in points.needed:
-            if self.time_dim in dimensions(model, rv.name) or _is_long(self.plan, rv.name):
+        self.timeline = timeline = timeline_for(model)
+        for name in timeline.daily:
+            if model[name] in points.needed:
                 raise UnsupportedModelError(
-                    f"{rv.name!r} has a value for each day, and the filter cannot integrate it "
+                    f"{name!r} has a value for each day, and the filter cannot integrate it "
                     "out. Write the likelihood without it, as a mixture or a Student-t."
                 )
         values = points.flat(parameters)
@@ -73,21 +76,29 @@ class Predictor:
             for rows in self._rows
         ]
         self.rng = rng
-        self.day: Day | None = None
-        try:
-            self.day = Day(model, self.parameters, rng)
-        except UnsupportedModelError as error:
-            self._refusal = error  # The filter itself needs no single day.
-        #: The observed variables whose term for day t the filter can weigh only at time t + 1.
-        self.late = (
-            [o.name for o in self.day.observed if self.day.reads_ahead(o)] if self.day else []
-        )
-        self.only_late = 0 < len(self.late) == len(model.observed_RVs) and not model.potentials
+        #: Whether some day's term can be weighed only at the next time; and whether all are so.
+        self.late, self.only_late = bool(timeline.leading), timeline.all_lead()
+        late = [only_rows(term, rows) for term, rows in timeline.leading.items()]
+        self._late_terms = [
+            Weigher(late, [self.spaces[row] for row in rows], values, particles)
+            for rows in (self._rows if late else [])
+        ]
+
+    @cached_property
+    def day(self) -> Day:
+        """For simulating. The filter itself needs none, so it scores models that have none."""
+        return Day(self.model, self.parameters, self.rng)
 
     def single_day(self) -> Day:
-        if self.day is None:
-            raise self._refusal
         return self.day
+
+    @property
+    def lag(self) -> int:
+        return max(t.lag for t in self.timeline.timings.values())
+
+    def today(self, step: Step, name: str) -> int:
+        """Which of an observed variable's days counts at this step."""
+        return step.time - self.timeline.timings[name].lag
 
     def steps(self, start: int = 0, cloud: Cloud | None = None) -> Iterator[Step]:
         """Filter from time `start`, given the cloud that the time before left."""
@@ -109,7 +120,9 @@ class Predictor:
                 )
             known = self._known_weights(time, cloud, previous, Cloud(current, log_weights))
             if time == self.length - 1 and self.late and not self.model.potentials:
-                log_weights = known + self._last_terms(time, current)
+                # Where no formula holds for every day, the last one keeps its declared form.
+                with contextlib.suppress(NoOrdinaryDayError):
+                    log_weights = known + self._last_terms(time, previous, current)
             cloud = Cloud(current, log_weights)
             yield Step(time, Cloud(previous, known), Cloud(current, known), cloud)
 
@@ -125,59 +138,53 @@ class Predictor:
         for group in np.unique(self.groups[(previous != old.states).any(axis=1)]):
             # Resampling has made them equal.
             weights[group] = Cloud(previous, weights[[group]]).normalised()[1]
-        return weights + self._terms(time - 1, previous, new.states, self.late)
+        for group, late in enumerate(self._late_terms):
+            rows = self._rows[group]
+            late.previous[:], late.current[:] = previous[rows], new.states[rows]
+            weights[group] += late.at(time)
+        return weights
 
-    def _last_terms(self, time: int, states: np.ndarray) -> np.ndarray:
+    def _last_terms(self, time: int, previous: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The model has no state after its last day, so one is drawn: that day is as any other."""
-        day, following = self.single_day(), []
-        transitions = day.transitions(self.parameters)
-        for name, rows in self.by_path(states).items():
-            drawn = transitions[name].advance(rows[None], self.rng.standard_normal(rows.shape))
-            following.append(drawn.reshape(self.particles, -1).T)
-        return self._terms(time, states, np.vstack(following), [o.name for o in day.observed])
-
-    def _terms(
-        self, time: int, states: np.ndarray, following: np.ndarray, names: list[str]
-    ) -> np.ndarray:
-        """These variables' log densities on the day of a time, given its states and the next."""
-        if not names or (today := time - self.lag) < 0:
-            return np.zeros(1)
-        day = self.single_day()
-        values = {
-            o.name: o.values[today]
-            if o.name in names and today < len(o.values)
-            else np.full(o.values.shape[1:], np.nan)
-            for o in day.observed
-        }
-        terms = np.empty((len(self._filters), self.particles))
-        for group in range(len(terms)):
-            # The groups share no term, so holding the others still changes only a constant.
-            varied = (self.groups == group)[:, None]
-            pair = [np.where(varied, x, x[:, :1]) for x in (states, following)]
-            inputs = self._inputs(today, dict(enumerate(pair, start=self.lag)))
-            terms[group] = day.log_density(inputs, values)[0]
+        states = [previous, current, self._next_states(current)]
+        terms = np.zeros((len(self._filters), self.particles))
+        for lag, names in self._by_lag().items():
+            values = {
+                o.name: o.values[time - lag]
+                if o.name in names and 0 <= time - lag < len(o.values)
+                else np.full(o.values.shape[1:], np.nan)
+                for o in self.day.observed
+            }
+            for group in range(len(terms)):
+                # The groups share no term, so holding the others still changes only a constant.
+                varied = [np.where((self.groups == group)[:, None], x, x[:, :1]) for x in states]
+                terms[group] += self.day.log_density(self._inputs(time, lag, varied), values)[0]
         return terms - terms[0, 0] * (1 - 1 / len(terms))
-
-    @property
-    def lag(self) -> int:
-        """The path's time on the observations' first day."""
-        return max(offset for _, offset in self.single_day().offsets) - bool(self.late)
 
     def draws(self, step: Step) -> Arrays:
         """Draws of a day's observations given the earlier days, with the particles first."""
-        day, today = self.single_day(), step.time - self.lag
         picks = np.array([systematic_picks(w, self.rng) for w in step.predicted.normalised()[0]])
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
-        before, now = (
-            np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)
-        )
-        inputs = self._inputs(today, {self.lag - 1: before, self.lag: now})
-        transitions = day.transitions(self.parameters) if self.late else {}
-        for name, offset in day.leads():
-            state = inputs.states[name, offset - 1]
-            noise = self.rng.standard_normal(state.shape)
-            inputs.states[name, offset] = transitions[name].advance(state, noise)
-        return {name: values[0] for name, values in day.draw(inputs).items()}
+        states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
+        states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
+        found = {}
+        for lag, names in self._by_lag().items():
+            drawn = self.day.draw(self._inputs(step.time, lag, states))
+            found |= {name: drawn[name][0] for name in names}
+        return found
+
+    def _next_states(self, states: np.ndarray) -> np.ndarray:
+        transitions, following = self.day.transitions(self.parameters), []
+        for name, rows in self.by_path(states).items():
+            drawn = transitions[name].advance(rows[None], self.rng.standard_normal(rows.shape))
+            following.append(drawn.reshape(self.particles, -1).T)
+        return np.vstack(following)
+
+    def _by_lag(self) -> dict[int, list[str]]:
+        names: dict[int, list[str]] = {}
+        for name, timing in self.timeline.timings.items():
+            names.setdefault(timing.lag, []).append(name)
+        return names
 
     def by_path(self, rows: np.ndarray) -> Arrays:
         """Split an array with the axes (row, n) into one for each path, with (n, ...)."""
@@ -185,19 +192,15 @@ class Predictor:
         shapes = self.plan.reading.shapes
         return {p: rows[names == p].T.reshape(-1, *shapes[p][:-1]) for p in self.plan.paths}
 
-    def _inputs(self, today: int, rows: dict[int, np.ndarray]) -> Inputs:
-        states: States = {
-            (name, offset): values[None]
-            for offset, array in rows.items()
-            for name, values in self.by_path(array).items()
+    def _inputs(self, time: int, lag: int, states: list[np.ndarray]) -> Inputs:
+        """The day that counts at a time, from the states before it, at it and perhaps after it."""
+        paths = [self.by_path(rows) for rows in states]
+        # A state that lies further off is read only by a variable with another lag.
+        chosen: States = {
+            (name, offset): paths[np.clip(offset - lag + 1, 0, len(paths) - 1)][name][None]
+            for name, offset in self.day.offsets
         }
-        return Inputs(self.parameters, states, self.single_day().series_on(np.array([today])))
-
-
-def _is_long(plan: Plan, name: str) -> bool:
-    # In a very short series, a length can be the path's by chance.
-    length = plan.spaces[0].series.length
-    return length > 20 and length in plan.reading.shapes[name]
+        return Inputs(self.parameters, chosen, self.day.series_on(np.array([time - lag])))
 
 
 def filterable_plan(model: pm.Model) -> Plan:

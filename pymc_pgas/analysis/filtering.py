@@ -18,6 +18,7 @@ from pymc_pgas.structure.dimensions import coordinates, dimensions
 # Enough to keep the error of the log-likelihood of some thousands of days well under 0.5.
 _PARTICLES = 50_000
 _STATE = ("particle_states", "particle_log_weights")
+_UNKNOWN = 0  # the checksum of no observations
 
 
 class Filtered(NamedTuple):
@@ -80,11 +81,11 @@ def particle_filter(
     if start is not None and count != usual:
         raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")
     predictor = Predictor(model, parameter_values(parameters, model), count, rng)
-    time = predictor.time_dim
+    time = predictor.timeline.dim
     labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
     _check_dates(predictor, labels)
     # A day whose term waits for the next state is filtered again when that state arrives.
-    unfinished = int(bool(predictor.late))
+    unfinished = int(predictor.late)
     done, cloud = (-1, None) if start is None else _resume(predictor, start, labels)
     first = 0 if cloud is None else done + 1 - unfinished
 
@@ -105,16 +106,16 @@ def particle_filter(
 
 
 def _check_dates(predictor: Predictor, labels: pd.Index) -> None:
-    if predictor.day is None or not predictor.day.observed:
-        return
-    observed, counted = predictor.day.choose(None), labels[predictor.lag]
-    for own in coordinates(predictor.model, [observed.dims[observed.axis]]).values():
-        if own[0] != counted and own[0] in labels:
-            warnings.warn(
-                f"The filter labels its results by the path's times, so the {observed.name!r} of "
-                f"{own[0]} counts on {counted}. Give each state the date of its observation.",
-                stacklevel=3,
-            )
+    for name, timing in predictor.timeline.timings.items():
+        first = max(-timing.lag, 0)
+        for own in coordinates(predictor.model, [timing.dim]).values():
+            if own[first] != (counted := labels[first + timing.lag]) and own[first] in labels:
+                warnings.warn(
+                    f"The filter labels its results by the path's times, so the {name!r} of "
+                    f"{own[first]} counts on {counted}. Give each state the date of its "
+                    "observation.",
+                    stacklevel=3,
+                )
 
 
 def _filtered_days(steps: Iterable[Step], predictor: Predictor) -> Iterator[Filtered]:
@@ -146,23 +147,21 @@ def _keeping(steps: Iterable[Step], clouds: list) -> Iterator[Step]:
 
 def _fingerprint(predictor: Predictor, time: int) -> int:
     """A checksum of the last observations up to a time."""
-    if predictor.day is None or not predictor.day.observed:
-        return 0
     back = predictor.length - time
-    rows = [observed.values[-back] for observed in predictor.day.observed]
+    rows = [t.values[-back:][:1] for t in predictor.timeline.timings.values()] or [np.zeros(0)]
     return zlib.crc32(np.nan_to_num(np.concatenate(rows, axis=None)).astype("<f8").tobytes())
 
 
 def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[int, Cloud]:
     """Where the earlier result's last day lies in this model, and its particles."""
-    last = start[predictor.time_dim].to_index()[-1]
+    last = start[predictor.timeline.dim].to_index()[-1]
     found = np.flatnonzero(labels == last)
     advice = "The model must hold the new days after the old ones, or after the last two of them."
     if not len(found) or found[0] < 1:
         raise ValueError(
             f"`start` ends at {last}, and the model lacks that day or the one before. {advice}"
         )
-    if start.attrs.get("last_day") != _fingerprint(predictor, found[0]):
+    if start.attrs.get("last_day") not in (_UNKNOWN, _fingerprint(predictor, found[0])):
         raise ValueError(
             f"The model's data at {last} are not those that `start` ended with. {advice}"
         )
@@ -176,7 +175,7 @@ def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[
 def _label(
     predictor: Predictor, days: list[Filtered], terms: np.ndarray, labels: pd.Index
 ) -> xr.Dataset:
-    model, time = predictor.model, predictor.time_dim
+    model, time = predictor.model, predictor.timeline.dim
     result = xr.Dataset(coords={time: labels[days[0].time :]})
     for suffix, rows in (("", [day.mean for day in days]), ("_sd", [day.sd for day in days])):
         for name, values in predictor.by_path(np.transpose(rows)).items():

@@ -83,13 +83,13 @@ def _on_ordinary_days(day: Day, found: Arrays) -> xr.Dataset:
 
 
 def _predictive_transform(predictor: Predictor) -> xr.Dataset:
-    day = predictor.single_day()
+    day = predictor.day
+    day.choose(None)  # There must be something to transform.
     found = {observed.name: np.full(observed.values.shape, np.nan) for observed in day.observed}
-    length = len(day.choose(None).values)
     for step in predictor.steps():
-        if 0 <= (today := step.time - predictor.lag) < length:
-            draws = predictor.draws(step)
-            for name, values, *_ in day.observed:
+        draws = predictor.draws(step)
+        for name, values, *_ in day.observed:
+            if 0 <= (today := predictor.today(step, name)) < len(values):
                 found[name][today] = integral_transform(draws[name], values[today], predictor.rng)
     return _on_ordinary_days(day, found)
 
@@ -120,7 +120,7 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
         day.reseed(seed)
         state = np.full((1, count, *day.shapes[name][:-1]), level)
         states = dict.fromkeys(day.offsets, state)
-        for key in day.leads():
+        for key in day.leads(observed):
             states[key] = transition.advance(state, day.rng.standard_normal(state.shape))
         return day.draw(Inputs(parameters, states, middle))[observed.name][0]
 

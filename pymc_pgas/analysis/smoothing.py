@@ -24,7 +24,8 @@ from pymc_pgas.inference.filters import Smoother
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs, model_paths
+from pymc_pgas.structure.paths import model_paths
+from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
 
 # By default up to this many draws are used, and fewer if that many states must be drawn again.
 DEFAULT_DRAWS, DEFAULT_STATES = 1000, 10**8
@@ -130,8 +131,8 @@ def _moments(
     }
     transitions, series, found = day.transitions(parameters), day.series_on(days), []
     # Leverage's mean is linear in the next innovation, so two points integrate that out exactly.
-    for innovation in (-1.0, 1.0) if day.leads() else (0.0,):
-        for name, offset in day.leads():
+    for innovation in (-1.0, 1.0) if day.leads(observed) else (0.0,):
+        for name, offset in day.leads(observed):
             states[name, offset] = transitions[name].advance(states[name, offset - 1], innovation)
         try:
             found.append(day.moments(Inputs(parameters, states, series))[observed.name])

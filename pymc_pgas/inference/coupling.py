@@ -43,17 +43,17 @@ def _latest(term: Term, series: Sequence[Series]) -> np.ndarray:
     return np.max([each.latest(term) for each in series], axis=0)
 
 
-def shared_likelihood(plan: Plan, series: Sequence[Series], size: int) -> Program:
+def likelihood_terms(plan: Plan) -> list[Term]:
+    return [term for term in plan.reading.terms if term.name not in plan.paths]
+
+
+def shared_likelihood(terms: Sequence[Term], series: Sequence[Series], size: int) -> Program:
     """A density whose θ is these paths' states at one time, and then those at the time before.
 
     They lie after a flat point of this size, which must be longer by one entry more than θ.
     """
     coordinates = size + np.arange(2 * len(series))
-    terms = [
-        _of_states(term, series, size)
-        for term in plan.reading.terms
-        if term.name not in plan.paths and _latest(term, series).max() >= 0
-    ]
+    terms = [_of_states(term, series, size) for term in terms if _latest(term, series).max() >= 0]
     return Program(arrange(terms, coordinates, series[0]), coordinates, series[0])
 
 

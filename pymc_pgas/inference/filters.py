@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_pgas.inference.coupling import shared_likelihood
+from pymc_pgas.inference.coupling import likelihood_terms, shared_likelihood
 from pymc_pgas.inference.plan import Plan, StateSpace
 from pymc_pgas.kernels.particles.density import FIRST_MEAN, FIRST_SD, INTERCEPT, PHI, SIGMA
 from pymc_pgas.kernels.particles.filter import WIDE, Settings, advance, new_particles, sweep, weigh
@@ -13,6 +13,7 @@ from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.simd.lanes import allocate
 from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.kernels.simd.vector import WIDTH
+from pymc_pgas.structure.density.expressions import Term
 
 _FORWARD = Settings(conditional=False, sharpness=0.0, stride=1, threshold=0.7)
 
@@ -49,8 +50,32 @@ class ForwardFilter:
         advance(density, guide, self._particles, _FORWARD, self._values, self._stream, t, t + 1)
 
 
+class Weigher:
+    """Scores some terms at one time, for particles that hold two states of each of some paths."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        spaces: Sequence[StateSpace],
+        values: np.ndarray,
+        particles: int,
+    ) -> None:
+        self._program = shared_likelihood(terms, [space.series for space in spaces], len(values))
+        self._density = self._program.density()
+        self._values = np.append(values, np.zeros(2 * len(spaces) + 1))
+        groups = -(-particles // WIDTH)
+        self._states, self._terms = allocate(2 * len(spaces), groups), allocate(groups)
+        #: To be filled by the caller, with the axes (path, particle).
+        self.current, self.previous = self._states.reshape(2, len(spaces), -1)[..., :particles]
+
+    def at(self, t: int) -> np.ndarray:
+        """The sum of the terms whose latest state is x_t. The next call overwrites it."""
+        weigh(self._density, self._values, self._states, t, self._terms)
+        return self._terms.reshape(-1)[: self.current.shape[1]]
+
+
 class CoupledFilter:
-    """The same for paths that share a likelihood. A particle holds a state of each, in rows."""
+    """The filter for paths that share a likelihood. A particle holds a state of each, in rows."""
 
     def __init__(
         self,
@@ -60,26 +85,21 @@ class CoupledFilter:
         particles: int,
         rng: np.random.Generator,
     ) -> None:
-        self._program = shared_likelihood(plan, [space.series for space in spaces], len(values))
-        self._density, self._rng = self._program.density(), rng
-        self._values = np.append(values, np.zeros(2 * len(spaces) + 1))
+        self._weigher = Weigher(likelihood_terms(plan), spaces, values, particles)
+        self.current, self.previous = self._weigher.current, self._weigher.previous
+        self.log_weights, self._rng = np.zeros(particles), rng
         tables = [_unguided(space, values).density.table[:, :1] for space in spaces]
         self._first, self._later = (
             np.stack([table[rows] for table in tables], axis=1)
             for rows in ([FIRST_MEAN, PHI, FIRST_SD], [INTERCEPT, PHI, SIGMA])
         )
-        groups = -(-particles // WIDTH)
-        self._states, self._terms = allocate(2 * len(spaces), groups), allocate(groups)
-        self.current, self.previous = self._states.reshape(2, len(spaces), -1)[..., :particles]
-        self.log_weights = np.zeros(particles)
 
     def advance(self, t: int) -> None:
         self._resample()
         intercept, phi, sd = self._later if t else self._first
         noise = self._rng.standard_normal(self.current.shape)
         self.current[:] = intercept + phi * self.previous + sd * noise
-        weigh(self._density, self._values, self._states, t, self._terms)
-        self.log_weights += self._terms.reshape(-1)[: len(self.log_weights)]
+        self.log_weights += self._weigher.at(t)
 
     def _resample(self) -> None:
         top = self.log_weights.max()

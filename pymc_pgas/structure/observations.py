@@ -10,7 +10,7 @@ from pytensor import shared
 from pytensor.compile import Mode
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorVariable
+from pytensor.tensor import TensorConstant, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 
@@ -29,18 +29,35 @@ class Observation(NamedTuple):
     rv: TensorVariable
     values: np.ndarray
     dims: tuple[str, ...]
+    source: str  # the name of its log density, which is "y_observed" if there are gaps
+    seen: np.ndarray | None  # the flat positions that this density covers, if not all
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of its log density, were nothing missing."""
+        return self.values.shape[: self.values.ndim - self.rv.owner.op.ndim_supp]
+
+    def index(self, elements: np.ndarray, axis: int) -> np.ndarray:
+        """Where some elements of its log density lie along an axis."""
+        places = elements if self.seen is None else self.seen[elements]
+        return np.unravel_index(places, self.batch_shape)[axis]
 
 
 def find_observations(model: pm.Model) -> list[Observation]:
     found = []
-    for rv in model.observed_RVs:
-        values = np.asarray(value_of(model.rvs_to_values[rv]), dtype=float)
-        name = rv.name.removesuffix("_observed")
-        if f"{name}_unobserved" in model.named_vars:
-            rv, values = _rejoin(model[name], rv, values)
-        else:
-            name = rv.name
-        found.append(Observation(name, rv, values, dimensions(model, name)))
+    for part in model.observed_RVs:
+        values = np.asarray(value_of(model.rvs_to_values[part]), dtype=float)
+        name, rv, seen = part.name, part, None
+        if name.endswith("_observed") and (whole := _with_gaps(model, part, values)) is not None:
+            name, rv, values = name.removesuffix("_observed"), _declared(part, whole), whole
+            # Gaps within a row leave a density for every row. Other gaps drop out of it.
+            core = rv.owner.op.ndim_supp
+            if not (core and isinstance(part.owner.op, PartialObservedRV)):
+                seen = np.flatnonzero(~np.isnan(values).all(axis=tuple(range(-core, 0))))
+        # Pruning a model drops `y`, and with it the names of its axes.
+        nameless = tuple(f"{name}_dim_{axis}" for axis in range(rv.ndim))
+        dims = dimensions(model, name) if name in model.named_vars else nameless
+        found.append(Observation(name, rv, values, dims, part.name, seen))
     return found
 
 
@@ -64,25 +81,40 @@ def rebuilt(op: Any, parameters: list[TensorVariable], size: tuple) -> TensorVar
     return op.rebuild_rv(*parameters, size=size)
 
 
-def _rejoin(
-    joined: TensorVariable, seen: TensorVariable, seen_values: np.ndarray
-) -> tuple[TensorVariable, np.ndarray]:
-    """Recover the distribution that the user declared from PyMC's `y` and `y_observed`."""
-    # PyMC builds `y` by writing `y_observed` into the places where there are data.
-    write = next(v.owner for v in ancestors([joined]) if v.owner and seen in v.owner.inputs[1:2])
-    values = np.full(shape_of(write.outputs[0]), np.nan)
-    values[tuple(value_of(index) for index in write.inputs[2:])] = seen_values
+def _with_gaps(model: pm.Model, seen: TensorVariable, data: np.ndarray) -> np.ndarray | None:
+    """The values that the user gave, if PyMC has split them into `y_observed` and the gaps."""
+    name = seen.name.removesuffix("_observed")
+    if name in model.named_vars and f"{name}_unobserved" in model.named_vars:
+        # PyMC builds `y` by writing `y_observed` into the places where there are data.
+        nodes = (v.owner for v in ancestors([model[name]]) if v.owner)
+        write = next(node for node in nodes if seen in node.inputs[1:2])
+        shape, index = shape_of(write.outputs[0]), tuple(map(value_of, write.inputs[2:]))
+    elif isinstance(seen.owner.op, PartialObservedRV):
+        shape, index = shape_of(seen.owner.inputs[0]), (~value_of(seen.owner.inputs[1]),)
+    else:
+        # Pruning drops `y` from a model, and leaves the mask that picks the parameters.
+        constants = (v.data for v in ancestors(seen.owner.inputs) if isinstance(v, TensorConstant))
+        masks = [c for c in constants if c.dtype == bool and c.ndim and c.sum() == len(data)]
+        if name in model.named_vars or not masks:
+            return None
+        shape, index = masks[0].shape + data.shape[1:], (masks[0],)
+    values = np.full(shape, np.nan)
+    values[index] = data
+    return values
 
+
+def _declared(seen: TensorVariable, values: np.ndarray) -> TensorVariable:
+    """Recover the distribution that the user declared from PyMC's `y_observed`."""
     op = seen.owner.op
     if isinstance(op, PartialObservedRV):
-        return seen.owner.inputs[0], values
+        return seen.owner.inputs[0]
     # Otherwise it has applied the mask to each parameter.
     batch_ndim = values.ndim - op.ndim_supp
     parameters = [
         _unmasked(parameter, batch_ndim + core_ndim)
         for parameter, core_ndim in zip(op.dist_params(seen.owner), op.ndims_params, strict=True)
     ]
-    return rebuilt(op, parameters, values.shape[:batch_ndim]), values
+    return rebuilt(op, parameters, values.shape[:batch_ndim])
 
 
 def _unmasked(parameter: TensorVariable, ndim: int) -> TensorVariable:

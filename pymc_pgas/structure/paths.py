@@ -56,6 +56,16 @@ def find_paths(model: pm.Model) -> list[Path]:
     return paths
 
 
+def model_paths(model: pm.Model) -> list[Path]:
+    """The same, where there must be one."""
+    if paths := find_paths(model):
+        return paths
+    raise UnsupportedModelError(
+        "The model has no latent path: a free pgas.AR1, pm.AR of order one or "
+        "pm.GaussianRandomWalk."
+    )
+
+
 def read_path(rv: TensorVariable) -> Path:
     """Read one variable as a path, or say why it is not one."""
     op = rv.owner.op

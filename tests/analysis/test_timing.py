@@ -99,3 +99,69 @@ def test_risk_needs_returns_and_every_day_of_a_sum():
     future = pgas.forecast(fit, pgas.sv_model(RETURNS), 3)
     with pytest.raises(ValueError, match="every day of the forecast"):
         pgas.value_at_risk(future.sel(horizon=[1, 3]), cumulative=True)
+
+
+RHO = -0.7
+
+
+def by_hand(now, following):
+    innovation = (following - TRUTH["mu"] - TRUTH["phi"] * (now - TRUTH["mu"])) / TRUTH["sigma"]
+    return RHO * pt.exp(now / 2) * innovation, pt.exp(now / 2) * np.sqrt(1 - RHO**2)
+
+
+def as_a_potential(x):
+    pm.Potential("y", pm.logp(pm.Normal.dist(*by_hand(x[:-1], x[1:])), Y[:-1]).sum())
+    pm.Potential("last", pm.logp(pm.Normal.dist(0, pt.exp(x[-1] / 2)), Y[-1]))
+
+
+def with_a_break(x):
+    pgas.Returns("y", x, mean=pt.zeros(30)[20:].set(pm.Normal("shift")), rho=RHO, observed=Y)
+
+
+def with_scattered_dummies(x):
+    pgas.Returns("y", x, mean=pt.zeros(30)[::7].set(pm.Normal("shift")), rho=RHO, observed=Y)
+
+
+@pytest.mark.parametrize("likelihood", [as_a_potential, with_a_break, with_scattered_dummies])
+def test_leverage_counts_on_its_own_day_however_it_is_written(likelihood):
+    model = declare(likelihood)
+    parameters = {rv.name: 0 for rv in model.free_RVs if rv.name != "x"}
+    assert_filters_as(
+        lambda seed: pgas.particle_filter(model, parameters, particles=5000, random_seed=seed),
+        [grid.grid_filter(grid.volatility(Y, **TRUTH, rho=RHO))],
+    )
+
+
+def test_what_needs_an_ordinary_day_says_that_there_is_none():
+    with pytest.raises(pgas.UnsupportedModelError, match=r"'y' on a single day.*skips"):
+        pgas.residuals({"shift": 0}, declare(with_scattered_dummies), kind="pit")
+
+
+def test_a_measure_that_starts_a_day_later_counts_on_its_own_days():
+    measure = np.random.default_rng(2).normal(size=29)
+
+    def likelihood(x):
+        pgas.Returns("y", x, rho=RHO, observed=Y)
+        pm.Normal("z", x[1:], 1.5, observed=measure, dims="later")
+
+    model, space = declare(likelihood), grid.volatility(Y, **TRUTH, rho=RHO)
+
+    def pointwise(x):
+        terms = grid.log_normal(measure[:, None], x, 1.5)
+        return space.pointwise(x) + np.vstack([0 * terms[:1], terms])
+
+    assert_filters_as(
+        lambda seed: pgas.particle_filter(model, {}, particles=5000, random_seed=seed),
+        [grid.grid_filter(space._replace(pointwise=pointwise))],
+    )
+    errors = pgas.residuals(point_mass(2, x=PATH), model)["z"]
+    np.testing.assert_allclose(errors, (measure - PATH[1:]) / 1.5)
+    assert pgas.residuals({}, model, kind="pit", random_seed=1)["z"].notnull().all()
+
+
+def test_a_break_counts_from_its_day_and_goes_on():
+    model, fit = declare(with_a_break), point_mass(4000, x=PATH, shift=3.0)
+    errors = pgas.residuals(fit.isel(draw=[0]), model)["y"]
+    np.testing.assert_allclose(errors, (Y - 3.0 * (np.arange(30) >= 20)) * np.exp(-PATH / 2))
+    future = pgas.forecast(fit, model, random_seed=1)
+    assert_moments(flat((future["y"] - 3) * np.exp(-future["x"] / 2)), 0, 1)

@@ -59,6 +59,26 @@ FORMS = {
         Y,
         lambda x, a, b, c, y: pm.Laplace("y", c[np.arange(T) % 3], scale(x), observed=y),
     ),
+    "break in the mean": (
+        Y,
+        lambda x, a, b, c, y: pm.Normal("y", pt.zeros(T)[3:].set(a), scale(x), observed=y),
+    ),
+    "one odd day": (
+        Y,
+        lambda x, a, b, c, y: pm.Normal("y", 0, scale(x[4].inc(a)), observed=y),
+    ),
+    "break in the scale": (
+        Y,
+        lambda x, a, b, c, y: pm.Normal(
+            "y", 0, scale(pt.concatenate([x[:4], a + 2 * x[4:]])), observed=y
+        ),
+    ),
+    "break in one asset": (
+        PANEL,
+        lambda x, a, b, c, y: pm.Normal(
+            "y", 0, (c * scale(x[:, None]))[2:5, 1].inc(a * DESIGN[2:5, 0] ** 2), observed=y
+        ),
+    ),
     "skew": (
         Y,
         lambda x, a, b, c, y: pm.SkewNormal("y", mu=a, sigma=scale(x), alpha=3, observed=y),
@@ -148,7 +168,6 @@ def test_missing_values_are_put_back_in_place(form):
         (lambda x: x[::-1], "reverses"),
         (pt.cumsum, "operation"),
         (lambda x: x - x.mean(), "far from its own"),
-        (lambda x: pt.concatenate([x[:4], 2 * x[4:]]), "part of the way"),
     ],
 )
 def test_a_likelihood_that_ties_distant_days_is_refused(change, reason):

@@ -18,22 +18,23 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
-from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.observations import (
-    NUMPY_MODE,
-    Observation,
-    find_observations,
-    rebuilt,
-    shape_of,
-)
-from pymc_pgas.structure.paths import Path, find_paths
+from pymc_pgas.structure.observations import NUMPY_MODE, rebuilt
+from pymc_pgas.structure.paths import model_paths  # noqa
 from pymc_pgas.structure.simulation.day_graph import Cutter, NotDailyError
 from pymc_pgas.structure.simulation.moments import moments
+from pymc_pgas.structure.timeline import Timing, timeline_for
 
 Arrays = dict[str, np.ndarray]
 # A path's name, and the time of its state counted from the observations' day.
 States = dict[tuple[str, int], np.ndarray]
+
+
+class NoOrdinaryDayError(UnsupportedModelError):
+    """An observed variable can be scored, but no one formula gives its distribution on any day."""
+
+    def __str__(self) -> str:
+        return "Cannot tell the distribution of {!r} on a single day: {}.".format(*self.args)
 
 
 class Transition(NamedTuple):
@@ -69,15 +70,6 @@ class Inputs(NamedTuple):
     series: list[np.ndarray]
 
 
-def model_paths(model: pm.Model) -> list[Path]:
-    if paths := find_paths(model):
-        return paths
-    raise UnsupportedModelError(
-        "The model has no latent path: a free pgas.AR1, pm.AR of order one or "
-        "pm.GaussianRandomWalk."
-    )
-
-
 class Day:
     """The paths' transitions, and the distribution of a day's observations given its states.
 
@@ -85,16 +77,13 @@ class Day:
     """
 
     def __init__(self, model: pm.Model, available: Collection[str], rng: np.random.Generator):
-        self.model, self.paths, self.rng = model, model_paths(model), rng
+        self.model, self.timeline, self.rng = model, timeline_for(model), rng
+        self.paths, self.shapes = self.timeline.paths, self.timeline.shapes
+        for name, reason in self.timeline.dayless.items():
+            raise NoOrdinaryDayError(name, reason)
         path_rvs = [path.rv for path in self.paths]
-        self.shapes = {path.name: shape_of(path.rv) for path in self.paths}
-        observations = [
-            observed
-            for observed in find_observations(model)
-            if not set(path_rvs).isdisjoint(ancestors([observed.rv]))
-        ]
-        self._cut = cut = Cutter(model, path_rvs, observations, available)
-        self.observed = [self._daily(observed) for observed in observations]
+        self._cut = cut = Cutter(model, path_rvs, self.timeline.observations, available)
+        self.observed = [self._daily(timing) for timing in self.timeline.timings.values()]
         self._transitions = [
             cut.whole(value)
             for path in self.paths
@@ -103,36 +92,21 @@ class Day:
         if missing := [name for name in cut.parameters if name not in available]:
             raise KeyError(no_value(model, missing, available))
         self.offsets = sorted(cut.states)
-        self._leads = [key for key in self.offsets if self._is_lead(*key)]
         # Under leverage, an array that singles out the last day is there for want of a next state.
         self.series = [
             s._replace(values=np.broadcast_to(s.usual, s.values.shape))
-            if self._leads and s.usual is not None
+            if s.usual is not None and not s.partial and self.leads()
             else s
             for s in cut.series
         ]
 
-    def _daily(self, observed: Observation) -> Daily:
-        times = {dimensions(self.model, name)[-1] for name in self.shapes}
-        length = self.shapes[self.paths[0].name][-1]
-        axes = [axis for axis, dim in enumerate(observed.dims) if dim in times] or [
-            axis for axis, n in enumerate(observed.values.shape) if abs(n - length) <= 1
-        ]
-        reason = "it has no axis as long as the path"
-        for axis in sorted(axes, key=lambda axis: observed.values.shape[axis] != length):
-            try:
-                if len(axes) > 1:
-                    # A failed trial must leave no placeholders behind.
-                    Cutter(self.model, list(self._cut.paths), [], ()).day(observed.rv, axis)
-                graph = self._cut.day(observed.rv, axis)
-            except NotDailyError as error:
-                reason = str(error)
-            else:
-                values = np.moveaxis(observed.values, axis, 0)
-                return Daily(observed.name, values, observed.dims, axis, graph)
-        raise UnsupportedModelError(
-            f"Cannot tell the distribution of {observed.name!r} on a single day: {reason}."
-        )
+    def _daily(self, timing: Timing) -> Daily:
+        observed = timing.observation
+        try:
+            graph = self._cut.day(observed.rv, timing.axis)
+        except NotDailyError as error:
+            raise NoOrdinaryDayError(observed.name, str(error)) from None
+        return Daily(observed.name, timing.values, observed.dims, timing.axis, graph)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -156,40 +130,19 @@ class Day:
             + (f", and not {var_name!r}." if var_name else ": there must be one.")
         )
 
-    def leads(self) -> list[tuple[str, int]]:
-        """The states that come after the day's own, as leverage's x[t + 1] does."""
-        return self._leads
-
-    def _is_lead(self, name: str, offset: int) -> bool:
-        if offset < 1 or (name, offset - 1) not in self.offsets:
-            return False
-        if max(len(o.values) for o in self.observed) + offset > self.shapes[name][-1]:
-            return True
-        # The path has a spare state, at one end or the other. The day's own is the one that some
-        # parameter, such as the scale, reads without its neighbour.
-        earlier, later = (self._cut.states[name, k] for k in (offset - 1, offset))
-        if not all(later in self._reads(observed) for observed in self.observed):
-            return True
-        parameters = [value for random in self._cut.randoms for value in random.parameters]
-        reads = [{earlier, later}.intersection(ancestors([value])) for value in parameters]
-        return {earlier} in reads and {later} not in reads
-
-    def reads_ahead(self, observed: Daily) -> bool:
-        """Whether an observed variable's own distribution involves one of those states."""
-        return any(self._cut.states[key] in self._reads(observed) for key in self.leads())
-
-    def _reads(self, observed: Daily) -> set[TensorVariable]:
-        [random] = [random for random in self._cut.randoms if random.placeholder is observed.graph]
-        inner = {r.placeholder: r.parameters for r in self._cut.randoms if not r.source.name}
-        found, waiting = set(), list(random.parameters)
-        while waiting:  # through a mixture's components too
-            found |= (new := set(ancestors([waiting.pop()])))
-            waiting += [value for part in new for value in inner.get(part, [])]
-        return found
+    def leads(self, observed: Daily | None = None) -> list[tuple[str, int]]:
+        """One variable's, or any's, states just after the day's own, as leverage's x[t + 1]."""
+        timings = [
+            self.timeline.timings[o.name] for o in ([observed] if observed else self.observed)
+        ]
+        after = {(path, own + 1) for timing in timings for path, own in timing.own.items()}
+        ahead = [key for key in self.offsets if key in after]
+        return [(path, k) for path, k in ahead if (path, k - 1) in self.offsets]
 
     def at_an_edge(self, days: np.ndarray) -> np.ndarray:
         """Whether each day's lags lie before the data, so that the model gives it its own form."""
-        return days + min([0, *(s.offset for s in self.series), *(k for _, k in self.offsets)]) < 0
+        offsets = [s.offset for s in self.series if not s.partial] + [k for _, k in self.offsets]
+        return days + min([0, *offsets]) < 0
 
     def series_on(self, days: np.ndarray) -> list[np.ndarray]:
         """The series' values on some of the model's own days."""
@@ -329,7 +282,9 @@ class Day:
 
     @cached_property
     def _moment_function(self) -> Callable:
-        self._refuse_daily_parents([*self.model.basic_RVs, *self._cut.declared.values()])
+        self._refuse_daily_parents(
+            [*self.model.basic_RVs, *(o.rv for o in self.timeline.observations)]
+        )
         inputs, rvs = self._distributions({})
         return self._function(inputs, [value for rv in rvs for value in moments(rv)])
 

@@ -4,10 +4,11 @@ A model states its observations for all days at once. To simulate a day that it 
 question "what is element t along this axis?" is passed down through each operation until it
 reaches a path, data or a random variable. The time axis stays, with length one, so that other
 operations are rebuilt unchanged. Day t is an ordinary day: a special first or last one, as
-leverage has, is passed over.
+leverage has, is passed over. At a break, a flag for each day chooses between the two forms.
 """
 
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
+from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
@@ -30,6 +32,8 @@ from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subt
 
 from pymc_pgas.compat import inlined, join_parts, takes_rows
 from pymc_pgas.structure.observations import Observation, shape_of, value_of
+
+MOST_REGIMES = 16
 
 
 class NotDailyError(Exception):
@@ -45,6 +49,7 @@ class Series(NamedTuple):
     axis: int
     offset: int
     usual: np.ndarray | None  # of a nameless array that differs only on its first or last day
+    partial: bool  # whether it serves only one side of a break
 
 
 class Random(NamedTuple):
@@ -66,7 +71,7 @@ class Cutter:
         available: Collection[str],
     ) -> None:
         self.model, self.paths, self.available = model, set(paths), available
-        self.declared = {model[observed.name]: observed.rv for observed in observations}
+        self.declared = {model.named_vars.get(o.name, o.rv): o for o in observations}
         self.parameters: dict[str, TensorVariable] = {}
         self.states: dict[tuple[str, int], TensorVariable] = {}
         self.series: list[Series] = []
@@ -74,6 +79,7 @@ class Cutter:
         self._done: dict[Any, TensorVariable] = {}
         self._sources: dict[TensorVariable, frozenset] = {}
         self._shapes: dict[TensorVariable, tuple[int, ...]] = {}
+        self._breaks = 0  # that are being cut
 
     def sources(self, tensor: TensorVariable) -> frozenset:
         """The random variables and named data on which a tensor's values depend directly."""
@@ -124,8 +130,10 @@ class Cutter:
         node = tensor.owner
         if node is None:
             return tensor
-        if tensor in self.paths or tensor in self.declared:
+        if tensor in self.paths or (tensor in self.declared and not self._is_known(tensor)):
             raise NotDailyError(f"it reads {tensor.name!r} at times far from its own")
+        if tensor in self.declared:
+            return pt.constant(self.declared[tensor].values.astype(tensor.dtype))
         if isinstance(node.op, Shape | Shape_i):
             shape = np.array(self.shape(node.inputs[0]), dtype="int64")
             return pt.constant(shape[node.op.i] if isinstance(node.op, Shape_i) else shape)
@@ -137,6 +145,11 @@ class Cutter:
         if (value := _filling(node)) is not None:
             return pt.broadcast_to(self.whole(value), self.shape(tensor))
         return node.op.make_node(*map(self.whole, node.inputs)).outputs[tensor.index]
+
+    def _is_known(self, observed: TensorVariable) -> bool:
+        """Whether an observed variable is a parameter with a value, as from `pm.observe`."""
+        free_of_paths = self.paths.isdisjoint(ancestors([observed]))
+        return free_of_paths and not np.isnan(self.declared[observed].values).any()
 
     def _is_parameter(self, tensor: TensorVariable) -> bool:
         if tensor in self.model.free_RVs:
@@ -150,7 +163,7 @@ class Cutter:
 
     def day(self, tensor: TensorVariable, axis: int, offset: int = 0) -> TensorVariable:
         """The tensor's element t + offset along an axis."""
-        tensor = self.declared.get(tensor, tensor)
+        tensor = self.declared[tensor].rv if tensor in self.declared else tensor
         key = (tensor, axis, offset)
         if key not in self._done:
             self._done[key] = self._day(tensor, axis, offset)
@@ -174,8 +187,9 @@ class Cutter:
         usual = _usual(values) if name is None else None
         if usual is not None and (values == usual).all():
             return pt.constant(np.expand_dims(usual, axis))
-        self.series.append(Series(self._one_day(tensor, axis), name, values, axis, offset, usual))
-        return self.series[-1].placeholder
+        placeholder, partial = self._one_day(tensor, axis), self._breaks > 0
+        self.series.append(Series(placeholder, name, values, axis, offset, usual, partial))
+        return placeholder
 
     def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
         node, op = tensor.owner, tensor.owner.op
@@ -277,22 +291,57 @@ class Cutter:
         at_an_end = len(times) == 1 and times[0] in (0, length - 1)
         if at_an_end and (length > 2 or not self.is_random(part)):
             return self.day(base, axis, offset)
-        if len(times) < length - 1:
-            raise NotDailyError("its form changes part of the way through the series")
-        region = base[tuple(index)]
-        inner = sum(isinstance(entry, slice) for entry in index[:axis])
-        part = self._spread(pt.atleast_Nd(part, n=region.ndim), region, inner, offset - times.start)
-        index[axis] = slice(None)
-        target = self.day(base, axis, offset)[tuple(index)]
-        return pt.inc_subtensor(target, part, set_instead_of_inc=node.op.set_instead_of_inc)
+
+        def written() -> TensorVariable:
+            region = base[tuple(index)]
+            inner = sum(isinstance(entry, slice) for entry in index[:axis])
+            padded, start = pt.atleast_Nd(part, n=region.ndim), offset - times.start
+            if isinstance(index[axis], slice):
+                value = self._spread(padded, region, inner, start)
+            else:
+                value = pt.expand_dims(self.whole(padded), inner)
+            target = self.day(base, axis, offset)[(*index[:axis], slice(None), *index[axis + 1 :])]
+            return pt.inc_subtensor(target, value, set_instead_of_inc=node.op.set_instead_of_inc)
+
+        if len(times) >= length - 1:
+            return written()
+        return self._switch(node, axis, offset, times, written, self.day(base, axis, offset))
 
     def _joined(self, node: Apply, axis: int, offset: int) -> TensorVariable:
         parts = join_parts(node)[1]
         lengths = [self.shape(part)[axis] for part in parts]
+        starts = np.cumsum([0, *lengths]).tolist()
         main = max(range(len(parts)), key=lambda i: (lengths[i], self.is_random(parts[i])))
-        if sum(lengths) - lengths[main] > 2:
-            raise NotDailyError("its form changes part of the way through the series")
-        return self.day(parts[main], axis, offset - sum(lengths[:main]))
+        if sum(lengths) - lengths[main] <= 2:
+            return self.day(parts[main], axis, offset - starts[main])
+        if len(parts) > MOST_REGIMES:
+            raise NotDailyError(f"its form changes more than {MOST_REGIMES} times")
+        joined = pt.zeros(self._one_day(node.outputs[0], axis).type.shape, node.outputs[0].dtype)
+        for part, start, stop in zip(parts, starts, starts[1:], strict=False):
+            inside = functools.partial(self.day, part, axis, offset - start)
+            joined = self._switch(node, axis, offset, range(start, stop), inside, joined)
+        return joined
+
+    def _switch(
+        self,
+        node: Apply,
+        axis: int,
+        offset: int,
+        times: range,
+        inside: Callable[[], TensorVariable],
+        outside: TensorVariable,
+    ) -> TensorVariable:
+        """One form on a span of days and another elsewhere. The last day's form goes on."""
+        self._breaks += 1
+        value = inside()
+        self._breaks -= 1
+        shape = [1] * node.outputs[0].ndim
+        within = np.isin(np.arange(self.shape(node.outputs[0])[axis]), times).reshape(
+            -1, *shape[1:]
+        )
+        flag = pt.tensor(dtype="bool", shape=shape)
+        self.series.append(Series(flag, None, within, axis, offset, within[-1], True))
+        return pt.switch(flag, value, outside)
 
 
 def _usual(values: np.ndarray) -> np.ndarray | None:
