@@ -100,17 +100,28 @@ class Points:
         unit = np.concatenate([np.full(w.size, np.abs(w).max() or 1.0) for w in wanted])
         ends = np.cumsum([self._point[name].size for name in names])
 
+        precision = max(np.finfo(self._point[name].dtype).eps for name in names)
+
         def misfit(trial: np.ndarray) -> np.ndarray:
             for name, part in zip(names, np.split(trial, ends[:-1]), strict=True):
-                self._point[name] = part.reshape(self._point[name].shape)
-            return (np.concatenate(self._views(*self._arguments()), axis=None) - target) / unit
+                old = self._point[name]
+                self._point[name] = part.reshape(old.shape).astype(old.dtype)
+            found = np.concatenate(self._views(*self._arguments()), axis=None, dtype=float)
+            return (found - target) / unit
+
+        def slopes(trial: np.ndarray) -> np.ndarray:
+            # SciPy's own steps suit doubles, and are lost to rounding under floatX="float32".
+            steps = np.sqrt(precision) * np.maximum(np.abs(trial), 1)
+            return scipy.optimize.approx_fprime(trial, misfit, steps).reshape(len(target), -1)
 
         # The quick method, from the last point, can leap to where a transform is flat.
         for point, quick in (self._point, True), (self.reading.example, False):
-            start = np.concatenate([point[name] for name in names], axis=None)
+            start = np.concatenate([point[name] for name in names], axis=None, dtype=float)
             method = "lm" if quick and len(target) >= len(start) else "trf"
-            found = scipy.optimize.least_squares(misfit, start, method=method, **_TOLERANCES)
-            if solved := np.abs(misfit(found.x)).max() < 1e-7:
+            found = scipy.optimize.least_squares(
+                misfit, start, slopes, method=method, **_TOLERANCES
+            )
+            if solved := np.abs(misfit(found.x)).max() < max(1e-7, 16 * precision):
                 break
         if self._unsettled & set(self.unknown) and np.linalg.matrix_rank(found.jac) < len(start):
             self._refuse(self._unsettled)
