@@ -21,7 +21,7 @@ from pymc_pgas.kernels.particles.density import LOG_PRIOR, THETA
 from pymc_pgas.kernels.simd import vector
 from pymc_pgas.kernels.simd.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vector, where
 from pymc_pgas.structure.density.expressions import Expression, walk
-from pymc_pgas.structure.density.scalars import Native
+from pymc_pgas.structure.density.scalars import Interpreted, Native
 
 _RELATIONS = {
     "greater": ">", "greater_equal": ">=", "less": "<", "less_equal": "<=", "equal": "==",
@@ -175,13 +175,16 @@ class _Function:
 
     def _call(self, function: Any, args: tuple[Expression, ...]) -> Vector:
         builder, operands = self.builder, [self.number(arg).value for arg in args]
-        # SciPy's functions take a last integer argument, which the others ignore.
-        kind = ir.FunctionType(DOUBLE, [DOUBLE] * len(args) + [ir.IntType(32)])
         key = (function, len(args))
-        pointer = builder.inttoptr(self.link(key, key), kind.as_pointer())
-        result = ir.Constant(DOUBLES, None)
+        address, result = self.link(key, key), ir.Constant(DOUBLES, None)
         for lane in map(INTEGER, range(WIDTH)):
             numbers = [builder.extract_element(operand, lane) for operand in operands]
-            answer = builder.call(pointer, [*numbers, ir.IntType(32)(0)])
+            if isinstance(function, Interpreted):
+                given = [cgutils.alloca_once_value(builder, cgutils.pack_array(builder, numbers))]
+            else:
+                # SciPy's functions take a last integer argument, which the others ignore.
+                given = [*numbers, ir.IntType(32)(0)]
+            kind = ir.FunctionType(DOUBLE, [item.type for item in given])
+            answer = builder.call(builder.inttoptr(address, kind.as_pointer()), given)
             result = builder.insert_element(result, answer, lane)
         return Vector(builder, result)

@@ -2,57 +2,55 @@
 
 import ctypes
 import functools
+import threading
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 import numpy as np
-from numba.core.codegen import get_host_cpu_features
 
 from pymc_pgas.compiler.arrange import Arrangement
+from pymc_pgas.compiler.callbacks import callback
 from pymc_pgas.compiler.codegen import generate
+from pymc_pgas.kernels.jit import Processor, processor
 from pymc_pgas.kernels.particles.density import Density
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.simd.lanes import allocate
 from pymc_pgas.structure.density.expressions import walk
-from pymc_pgas.structure.density.scalars import Interpreted
+from pymc_pgas.structure.density.scalars import Interpreted, Native
 from pymc_pgas.structure.series import Series
 
 
-def _target() -> llvm.TargetMachine:
-    """The processor that numba compiles for."""
+def _machine(target: Processor) -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = numba.config.CPU_FEATURES
-    return llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-        cpu=numba.config.CPU_NAME or llvm.get_host_cpu_name(),
-        features=get_host_cpu_features() if features is None else features,
-        jit=True,
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.name, features=target.features, jit=True
     )
 
 
 @functools.lru_cache(maxsize=256)
-def compile_code(text: str) -> bytes:
-    target, module = _target(), llvm.parse_assembly(text, llvm.create_context())
-    module.triple, module.data_layout = llvm.get_process_triple(), str(target.target_data)
+def compile_code(text: str, target: Processor) -> bytes:
+    machine, module = _machine(target), llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
-    return target.emit_object(module)
+    return machine.emit_object(module)
 
 
 @functools.lru_cache(maxsize=256)
-def _load(machine_code: bytes) -> llvm.ExecutionEngine:
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target())
+def _load(machine_code: bytes, target: Processor) -> llvm.ExecutionEngine:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
     engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
     engine.finalize_object()
     return engine
 
 
 class Program:
-    """It is pickled with its machine code, so a worker process compiles nothing."""
+    """It is pickled with its machine code, so a worker on a like processor compiles nothing."""
 
     def __init__(self, form: Arrangement, coordinates: np.ndarray, series: Series | None) -> None:
-        text, self._links, self._table_rows = generate(form, len(coordinates))
-        self._machine_code = compile_code(text)
+        self._text, self._links, self._table_rows = generate(form, len(coordinates))
+        self._compile()
+        self._loaded: dict[int, tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]] = {}
         self.coordinates = coordinates
         self.start, self.length = (series.start, series.length) if series else (0, 0)
         likelihood = list(walk([form.likelihood]))
@@ -71,8 +69,8 @@ class Program:
         self.slow_ops = {n.payload.name for n in everything if isinstance(n.payload, Interpreted)}
 
     def density(self) -> Density:
-        """A density with a table of its own. It is valid only as long as this program is kept."""
-        engine, context, _ = self._loaded
+        """A density with a table of its own. It serves this thread, while the program is kept."""
+        engine, context, _ = self._linked()
         return Density(
             engine.get_function_address("prepare"),
             engine.get_function_address("likelihood"),
@@ -88,13 +86,31 @@ class Program:
         """A guide for the path, not yet fitted."""
         return FittedGuide(self.density(), self.varies, self.inputs)
 
-    @functools.cached_property
-    def _loaded(self) -> tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]:
-        items = [x[0].pointer(x[1]) if isinstance(x, tuple) else x for x in self._links]
-        return _load(self._machine_code), np.array([*map(_word, items), 0], np.int64), items
+    def _compile(self) -> None:
+        self._target = processor()
+        self._machine_code = compile_code(self._text, self._target)
+
+    def _linked(self) -> tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]:
+        """The loaded code, its context, and what that points to. Threads cannot share callbacks."""
+        if (thread := threading.get_ident()) not in self._loaded:
+            items = [_pointer(*x) if isinstance(x, tuple) else x for x in self._links]
+            context = np.array([*map(_word, items), 0], np.int64)
+            self._loaded[thread] = _load(self._machine_code, self._target), context, items
+        return self._loaded[thread]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: item for name, item in vars(self).items() if name != "_loaded"}
+        return vars(self) | {"_loaded": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._target != processor():
+            self._compile()
+
+
+def _pointer(function: Interpreted | Native, arity: int) -> Any:
+    if isinstance(function, Interpreted):
+        return callback(function.function, arity)
+    return function.pointer(arity)
 
 
 def _word(item: Any) -> int | None:

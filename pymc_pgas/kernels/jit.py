@@ -1,14 +1,20 @@
-"""How the kernels are compiled, and where their machine code is kept."""
+"""How the kernels are compiled and called, and where their machine code is kept."""
 
+import functools
 import hashlib
 import os
 import tempfile
+import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
+from numba.core.codegen import get_host_cpu_features
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
 # A kernel is compiled for the types in its annotations, and for no others.
 Floats = Annotated[np.ndarray, numba.float64[::1]]
@@ -19,14 +25,34 @@ IndexMatrix = Annotated[np.ndarray, numba.int32[:, ::1]]
 Stream = Annotated[np.ndarray, numba.uint64[:, ::1]]
 
 
+class Processor(NamedTuple):
+    """Machine code is valid only for the processor that it was compiled for."""
+
+    triple: str
+    name: str
+    features: str
+
+
+def processor() -> Processor:
+    """What numba compiles for: this machine, unless NUMBA_CPU_NAME or NUMBA_CPU_FEATURES is set."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    return Processor(
+        llvm.get_process_triple(),
+        llvm.get_host_cpu_name() if name is None else name,
+        get_host_cpu_features() if features is None else features,
+    )
+
+
 def _cache_directory() -> str | None:
-    """A writable folder that is named after the kernels' source.
+    """A writable folder that is named after the kernels' source, the compiler and the processor.
 
     Numba sees a change only in a function's own file, and would otherwise reuse code that was
-    built from an older version of a function that it calls.
+    built from an older version of a function that it calls. It also numbers its files without a
+    lock, so unlike machines that share a folder could load each other's code.
     """
     source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.rglob("*.py")))
-    name = hashlib.sha256(source).hexdigest()[:16]
+    target = repr((numba.__version__, *processor())).encode()
+    name = hashlib.sha256(source + target).hexdigest()[:16]
     user = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     for root in filter(None, [numba.config.CACHE_DIR, user]):
         folder = os.path.join(os.path.expanduser(root), "pymc_pgas", name)
@@ -45,14 +71,40 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _KERNELS: list[Any] = []
 
 
+class _Deferred(threading.local):
+    error: BaseException | None = None
+
+
+#: Compiled code cannot pass on an error from Python that it calls. One that is left here is raised
+#: when this thread's kernel returns.
+deferred = _Deferred()
+
+
+def _call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    try:
+        return function(*args, **kwargs)
+    finally:
+        if deferred.error is not None:
+            error, deferred.error = deferred.error, None
+            raise error
+
+
+class _Kernel(CPUDispatcher):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return _call(super().__call__, *args, **kwargs)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-    try:
-        _KERNELS.append(numba.njit(cache=_CACHE is not None, **_OPTIONS)(function))
-    finally:
-        numba.config.CACHE_DIR = default
-    return _KERNELS[-1]
+    compiled = _Kernel(function, targetoptions={"nopython": True, "boundscheck": None, **_OPTIONS})
+    if _CACHE is not None:
+        default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = default
+    _KERNELS.append(compiled)
+    return compiled
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -73,9 +125,16 @@ def load_kernels() -> None:
     """
     for function in _KERNELS:
         if not hasattr(function, "unchecked"):
-            function.unchecked = function.compile(_argument_types(function.py_func))
-            # A caller's literal argument, such as 0, would otherwise compile it a second time.
-            function.disable_compile()
+            _load(function)
+
+
+@global_compiler_lock
+def _load(function: Any) -> None:
+    if not hasattr(function, "unchecked"):  # Another thread may have held the lock for this.
+        entry = function.compile(_argument_types(function.py_func))
+        # A caller's literal argument, such as 0, would otherwise compile it a second time.
+        function.disable_compile()
+        function.unchecked = functools.partial(_call, entry)
 
 
 def _argument_types(owner: Any) -> tuple[Any, ...]:

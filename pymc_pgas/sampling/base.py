@@ -19,11 +19,15 @@ from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.inference.starts import undo_collapse
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.simd.random import new_stream
-from pymc_pgas.sampling.assignment import automatic_plan
+from pymc_pgas.sampling.assignment import (
+    automatic_plan,
+    check_model,
+    check_nuts_options,
+    check_roles,
+)
 from pymc_pgas.sampling.caller import current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
-from pymc_pgas.structure.density.scalars import pending_errors
 from pymc_pgas.structure.series import Series
 from pymc_pgas.structure.simulation.imputation import Imputer, Point
 
@@ -94,6 +98,7 @@ class ParticleGibbsStep(BlockedStep):
 
     def _adopt(self, plan: Plan, initial_point: Point | None = None) -> None:
         self.plan, reading = plan, plan.reading
+        self._prepared = False  # and so it stays if this is interrupted, or fails
         self._programs = self._prepare()
         self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
@@ -105,20 +110,25 @@ class ParticleGibbsStep(BlockedStep):
         }
         self.stats_dtypes_shapes = {**self._statistics, **dict.fromkeys(self._ends, (float, ()))}
         self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._prepared = True
         if initial_point is not None:
             self._check_start(reading.flatten(initial_point, self._needs_opaque))
 
     def _follow_model(self) -> None:
-        """`pm.set_data` may have changed the data, or its length, since the model was read."""
-        if not self.plan.reading.describes(self.model):
-            self._adopt(plan_for(self.model))
+        """The model may have new data, of any length, or new variables since it was read."""
+        if not (self._prepared and self.plan.reading.describes(self.model)):
+            plan = plan_for(self.model)
+            check_roles(self.names, self.plan, plan)
+            self._adopt(plan)
 
     def _meet_caller(self) -> None:
         if call := current_call():
+            check_model(self.model, call)
             self._follow_model()
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
+                check_nuts_options(call, ParticleGibbsStep)
                 check_trace(self.plan, call)
                 give_notices(self.plan, call)
 
@@ -144,9 +154,6 @@ class ParticleGibbsStep(BlockedStep):
         else:
             values, written = self.plan.reading.flatten(point, self._needs_opaque), self._written
         statistics = self._update(values)
-        if pending_errors:
-            error, pending_errors[:] = pending_errors[0], []
-            raise error
         for name, position in self._ends.items():
             statistics[name] = values.item(position)
         point = point | self.plan.reading.unflatten(values, written)

@@ -6,7 +6,8 @@ without a call to read, a model goes to NUTS and the memory check is skipped.
 """
 
 import inspect
-from collections.abc import Mapping
+import threading
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pymc as pm
@@ -21,10 +22,19 @@ class SampleCall(NamedTuple):
     initialised: set[str]  # the names in `initvals`
     in_memory: bool  # whether the trace is PyMC's default one
     wants_nuts: bool  # whether an external NUTS was asked for by name
+    nuts_options: list[str]  # such as target_accept
+    steps: Sequence[Any]  # those that the user gave
     notes: dict[str, Any]  # lasts for as long as the call is choosing its steps
 
 
-_NOTES: dict[str, Any] = {}
+class _Latest(threading.local):
+    """Each thread has calls of its own."""
+
+    generators: Any = None
+    notes: dict[str, Any]
+
+
+_LATEST = _Latest()
 
 
 def current_call() -> SampleCall | None:
@@ -37,9 +47,9 @@ def current_call() -> SampleCall | None:
         choosing |= name in ("assign_step_methods", "instantiate_steppers")
         if name == "sample" and choosing:
             # The list of chains' generators is new in each call, so it tells calls apart.
-            if _NOTES.get("call") is not given.get("rngs"):
-                _NOTES.clear()
-                _NOTES["call"] = given.get("rngs")
+            if _LATEST.generators is not given["rngs"]:
+                _LATEST.generators, _LATEST.notes = given["rngs"], {}
+            steps = given["step"] or []
             starts = given["initvals"] or {}
             starts = [starts] if isinstance(starts, Mapping) else starts
             return SampleCall(
@@ -51,6 +61,8 @@ def current_call() -> SampleCall | None:
                 initialised={str(key) for start in starts for key in start or {}},
                 in_memory=given["trace"] is None,
                 wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
-                notes=_NOTES,
+                nuts_options=list(given["kwargs"].get("nuts") or {}),
+                steps=steps if isinstance(steps, Sequence) else [steps],
+                notes=_LATEST.notes,
             )
     return None

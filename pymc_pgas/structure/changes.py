@@ -19,7 +19,7 @@ class Snapshot:
     """A model's variables, settings and data at one moment.
 
     `derived` are graphs that were built from the model. They may hold data that its own graph
-    does not: a custom density or a transform can take a shared variable from its closure.
+    does not: a custom density can take a shared variable from its closure.
     """
 
     def __init__(self, model: pm.Model, derived: Iterable[Variable] = ()) -> None:

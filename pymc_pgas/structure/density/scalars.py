@@ -55,23 +55,6 @@ class Interpreted:
     name: str
     function: Callable[..., Any]
 
-    def pointer(self, arity: int) -> Any:
-        def guarded(*args: float) -> float:
-            try:
-                with np.errstate(all="ignore"):
-                    return float(self.function(*args))
-            except (ArithmeticError, ValueError):
-                return math.nan
-            except BaseException as error:
-                # Compiled code cannot pass it on, so the step raises it when that returns.
-                pending_errors.append(error)
-                return math.nan
-
-        return ctypes.CFUNCTYPE(ctypes.c_double, *[ctypes.c_double] * arity)(guarded)
-
-
-pending_errors: list[BaseException] = []
-
 
 @functools.cache
 def _scipy_function(name: str, arity: int) -> int | None:
