@@ -8,10 +8,15 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import subtensor
 
 
+def is_tree(candidate: Any) -> bool:
+    """Whether it is a DataTree. PyMC 5 allows an xarray that has no such class."""
+    return isinstance(candidate, getattr(xr, "DataTree", ()))
+
+
 def result_group(idata: Any, name: str) -> xr.Dataset | None:
     """A group of what `pm.sample` returned, an InferenceData or a DataTree, if it is there."""
     group = getattr(idata, name, None)
-    group = group.to_dataset() if isinstance(group, xr.DataTree) else group
+    group = group.to_dataset() if is_tree(group) else group
     return group if isinstance(group, xr.Dataset) else None
 
 

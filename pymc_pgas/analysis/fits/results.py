@@ -1,6 +1,7 @@
 """Reads what `pm.sample` returned, and checks the arguments that come with it."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.compat import result_group
+from pymc_pgas.compat import is_tree, result_group
 
 SAMPLE_DIMS = ("chain", "draw")
 RandomSeed = int | np.random.Generator | None
@@ -29,7 +30,7 @@ def posterior(idata: Any) -> xr.Dataset:
 
 
 def _draws(idata: Any) -> xr.Dataset | None:
-    if isinstance(idata, xr.DataTree) and "draw" in idata.dims:  # PyMC 6's `idata.posterior`
+    if is_tree(idata) and "draw" in idata.dims:  # PyMC 6's `idata.posterior`
         return idata.to_dataset()
     return idata if isinstance(idata, xr.Dataset) else result_group(idata, "posterior")
 
@@ -60,7 +61,7 @@ def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
         return pooled(draws[name][..., -1])
     if f"{name}_last" in draws:
         return pooled(draws[f"{name}_last"])
-    statistics = result_group(idata, "sample_stats") or xr.Dataset()
+    statistics = _statistics(idata)
     keys = [f"{name}_last_{row}" for row in range(math.prod(batch))] if batch else [f"{name}_last"]
     if not all(key in statistics for key in keys):
         raise KeyError(
@@ -70,6 +71,15 @@ def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
     # Each step that moves the path reports it, and the draw is what the last one left.
     rows = [pooled(statistics[key].sel({d: draws[d] for d in SAMPLE_DIMS})) for key in keys]
     return np.stack([row.reshape(len(row), -1)[:, -1] for row in rows], -1).reshape(-1, *batch)
+
+
+def _statistics(idata: Any) -> dict[str, xr.DataArray]:
+    """By their plain names. A ZarrTrace puts the step's number first, and the last step's count."""
+    found = []
+    for key, values in (result_group(idata, "sample_stats") or xr.Dataset()).items():
+        numbered = re.fullmatch(r"sampler_(\d+)__(.+)", str(key))
+        found.append((int(numbered[1]), numbered[2], values) if numbered else (0, str(key), values))
+    return {name: values for _, name, values in sorted(found, key=lambda item: item[0])}
 
 
 def is_fit(candidate: Any) -> bool:
