@@ -1,9 +1,11 @@
 """Runs independent tasks on an executor, so that no task's failure costs another's result."""
 
 import logging
+import math
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import warnings
 from collections import deque
@@ -11,6 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
 from hashlib import sha256
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -23,6 +26,8 @@ from pymc_pgas.analysis.fits.results import RandomSeed, check_count
 INTERRUPTED = "interrupted"
 # How many tasks wait at a time on an executor whose size is unknown.
 _QUEUE = 1024
+# A process pool on Windows can wait on no more workers than this.
+_MOST_ON_WINDOWS = 61
 # PyTensor's compiler and Python's warning filters are not safe to share among threads.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -60,7 +65,7 @@ def run_tasks(
         executor = executor.get_executor(pure=False)
     if executor is not None and not isinstance(executor, futures.Executor):
         raise TypeError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
-    cores = min(_usable_cores() if cores is None else check_count("cores", cores), len(tasks))
+    cores = min(_pool_size(cores), len(tasks))
 
     def pack(index: int) -> bytes:
         # Plain pickle cannot send a lambda, or a function from a notebook.
@@ -103,8 +108,35 @@ def report(labels: Sequence[Any], outcomes: Sequence[Outcome], what: str) -> Non
                 logging.getLogger("pymc").warning(message)
 
 
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _pool_size(cores: int | None) -> int:
+    cores = _usable_cores() if cores is None else check_count("cores", cores)
+    return min(cores, _MOST_ON_WINDOWS) if sys.platform == "win32" else cores
+
+
+def _usable_cores(root: Path = Path("/")) -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min([count or 1, *map(math.ceil, _cpu_quotas(root))])
+
+
+def _cpu_quotas(root: Path) -> Iterator[float]:
+    """The limits, in cores, of this process's control groups and of all that lie above them."""
+    groups = {PurePosixPath()}  # A container sees its own group at the top.
+    with suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "cpu" in controllers.split(","):
+                own = PurePosixPath(path.lstrip("/"))
+                groups.update([own, *own.parents])
+    first_version = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
+    for mount, files in (("", ["cpu.max"]), ("cpu", first_version), ("cpu,cpuacct", first_version)):
+        for group in groups:
+            folder = root / "sys/fs/cgroup" / mount / group
+            try:
+                quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
+            except (OSError, ValueError):  # No limit is "max" in the second version,
+                continue
+            if quota > 0 and period > 0:  # and -1 in the first.
+                yield quota / period
 
 
 @contextmanager
@@ -227,6 +259,9 @@ def _pool(cores: int) -> Iterator[futures.Executor]:
 
 
 def _start_worker(started: Any) -> None:
+    # A fork copies the lock, but not another thread that may hold it.
+    global _ONE_AT_A_TIME
+    _ONE_AT_A_TIME = threading.RLock()
     # Ctrl-C reaches every process of a terminal, and it is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     started.put(os.getpid())

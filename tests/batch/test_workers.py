@@ -1,5 +1,7 @@
 import os
 import signal
+import sys
+import threading
 import time
 import warnings
 from concurrent import futures
@@ -36,18 +38,19 @@ def test_a_task_that_kills_its_process_costs_no_other():
     assert outcomes[1].error.startswith("BrokenProcessPool")
 
 
+@pytest.mark.timeout(120)
 def test_an_interrupt_keeps_what_is_finished_and_ends_the_workers(monkeypatch):
     wait, finished = futures.wait, []
 
     def interrupt_after_two(running, **options):
-        if len(finished) == 2:
+        if len(finished) >= 2:
             signal.raise_signal(signal.SIGINT)
         finished.extend(wait(running, **options).done)
         time.sleep(0.05)
         finished.extend(f for f in running if f.done() and f not in finished)
 
     monkeypatch.setattr(futures, "wait", interrupt_after_two)
-    outcomes = run(lambda number: os.getpid() if number < 2 else time.sleep(3600), cores=2)
+    outcomes = run(lambda number: os.getpid() if number < 2 else time.sleep(600), cores=2)
     assert [outcome.error for outcome in outcomes] == ["", ""] + [workers.INTERRUPTED] * 4
     with pytest.raises(ProcessLookupError):
         os.kill(outcomes[0].value, 0)
@@ -59,3 +62,55 @@ def test_an_executor_that_is_shut_down_is_reported():
     assert all("shutdown" in outcome.error for outcome in run(abs, executor))
     with pytest.raises(TypeError, match="must be a concurrent"):
         run(abs, "dask")
+
+
+FIRST = {"cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    "groups, folders, expected",
+    [
+        (None, {}, 100),
+        ("0::/", {"": {"cpu.max": "max 100000\n"}}, 100),
+        ("0::/", {"": {"cpu.max": "250000 100000\n"}}, 3),
+        (None, {"": {"cpu.max": "20000 100000\n"}}, 1),
+        ("0::/", {"": {"cpu.max": "900000 1000\n"}}, 100),
+        ("0::/a/b", {"a": {"cpu.max": "4000 1000"}, "a/b": {"cpu.max": "8000 1000"}}, 4),
+        ("0::/a", {"other": {"cpu.max": "4000 1000"}}, 100),
+        ("3:cpu:/docker/a", {"cpu": FIRST | {"cpu.cfs_quota_us": "200000\n"}}, 2),
+        ("3:cpu,cpuacct:/a", {"cpu,cpuacct/a": FIRST | {"cpu.cfs_quota_us": "500000\n"}}, 5),
+        ("3:cpu:/", {"cpu": FIRST | {"cpu.cfs_quota_us": "-1\n"}}, 100),
+        ("nonsense", {"": {"cpu.max": ""}}, 100),
+    ],
+)
+def test_the_default_pool_keeps_to_the_cpu_quota(groups, folders, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(100), raising=False)
+    files = {"proc/self/cgroup": groups} if groups else {}
+    for folder, contents in folders.items():
+        files |= {f"sys/fs/cgroup/{folder}/{name}": text for name, text in contents.items()}
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert workers._usable_cores(tmp_path) == expected
+
+
+@pytest.mark.parametrize("platform, sizes", [("win32", [61, 61, 8]), ("linux", [128, 70, 8])])
+def test_windows_gets_no_more_workers_than_it_allows(platform, sizes, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "_usable_cores", lambda: 128)
+        patch.setattr(sys, "platform", platform)
+        found = [workers._pool_size(cores) for cores in (None, 70, 8)]
+    assert found == sizes
+
+
+@pytest.mark.timeout(120)
+def test_a_pool_works_while_another_thread_is_in_a_task():
+    inside, done = threading.Event(), threading.Event()
+    other = threading.Thread(target=run, args=(lambda _: inside.set() or done.wait(), None, 1))
+    other.start()
+    try:
+        inside.wait()
+        assert [outcome.value for outcome in run(abs, cores=2)] == list(range(6))
+    finally:
+        done.set()
+        other.join()
