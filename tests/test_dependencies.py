@@ -1,0 +1,39 @@
+"""Everything that the package imports is declared."""
+
+import ast
+import sys
+import tomllib
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+
+
+def imported(nodes):
+    names = set()
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names.update(alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            names.add(node.module)
+    return {name.split(".")[0] for name in names} - sys.stdlib_module_names - {"pymc_pgas"}
+
+
+def test_every_import_is_declared():
+    files = (ROOT / "pymc_pgas").rglob("*.py")
+    modules = [ast.parse(file.read_text(encoding="utf-8")) for file in files]
+    required = {Requirement(line).name for line in PROJECT["dependencies"]}
+    optional = {Requirement(line).name for line in PROJECT["optional-dependencies"]["plots"]}
+    always = imported(node for module in modules for node in module.body)
+    anywhere = imported(node for module in modules for node in ast.walk(module))
+    assert "pymc" in always
+    assert always - required == set()
+    assert anywhere - required - optional == set()
+    assert required - anywhere == set()
+
+
+def test_every_dependency_has_a_lower_bound():
+    for line in PROJECT["dependencies"] + PROJECT["optional-dependencies"]["plots"]:
+        assert ">=" in {bound.operator for bound in Requirement(line).specifier}, line
