@@ -21,7 +21,8 @@ from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.observations import Observation, find_observations
 from pymc_pgas.structure.paths import model_paths
 from pymc_pgas.structure.reading import Reading, reading_for
-from pymc_pgas.structure.simulation.day_graph import Cutter, NotDailyError
+from pymc_pgas.structure.simulation.day_graph import Cutter
+from pymc_pgas.structure.simulation.operations import NotDailyError
 
 EARLIER, LATER = 0, 1
 # Through these, a state that stands alone in an argument stands alone in the log density.

@@ -20,24 +20,23 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import Second
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Alloc, Join
-from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.math import Dot
+from pytensor.tensor.basic import Join
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_pgas.compat import inlined, join_parts, takes_rows
+from pymc_pgas.compat import inlined, join_parts
 from pymc_pgas.structure.observations import Observation, shape_of, value_of
+from pymc_pgas.structure.simulation.operations import (
+    NotDailyError,
+    can_rebuild,
+    filling,
+    input_axes,
+)
 
 MOST_REGIMES = 16
-
-
-class NotDailyError(Exception):
-    """A tensor's value on one day cannot be told from that day's states and data."""
 
 
 class Series(NamedTuple):
@@ -89,7 +88,7 @@ class Cutter:
                 found = frozenset([tensor])
             elif op is None or isinstance(op, Shape | Shape_i):
                 found = frozenset([tensor] if tensor in self.model.data_vars else [])
-            elif (value := _filling(tensor.owner)) is not None:
+            elif (value := filling(tensor.owner)) is not None:
                 found = self.sources(value)
             else:
                 found = frozenset().union(*map(self.sources, tensor.owner.inputs))
@@ -142,7 +141,7 @@ class Cutter:
             return self.parameters.setdefault(tensor.name, placeholder)
         if isinstance(node.op, RandomVariable | SymbolicRandomVariable):
             raise NotDailyError(f"it uses the random variable {tensor}, which has no time axis")
-        if (value := _filling(node)) is not None:
+        if (value := filling(node)) is not None:
             return pt.broadcast_to(self.whole(value), self.shape(tensor))
         return node.op.make_node(*map(self.whole, node.inputs)).outputs[tensor.index]
 
@@ -194,13 +193,13 @@ class Cutter:
     def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
         node, op = tensor.owner, tensor.owner.op
         first = node.inputs[0]
-        if isinstance(op, RandomVariable) or _can_rebuild(op):
+        if isinstance(op, RandomVariable) or can_rebuild(op):
             return self._random(tensor, axis, offset)
         if isinstance(op, OpFromGraph):
             return self.day(inlined(node)[tensor.index], axis, offset)
         if isinstance(op, ViewOp | SpecifyShape | CheckAndRaise):
             return self.day(first, axis, offset)
-        if (value := _filling(node)) is not None:
+        if (value := filling(node)) is not None:
             value = self._spread(pt.atleast_Nd(value, n=tensor.ndim), tensor, axis, offset)
             return pt.broadcast_to(value, self._one_day(tensor, axis).type.shape)
         if isinstance(op, Reshape):
@@ -213,7 +212,7 @@ class Cutter:
             return self._joined(node, axis, offset)
         inputs = [
             self.whole(value) if inner is None else self._spread(value, tensor, inner, offset, axis)
-            for value, inner in zip(node.inputs, _input_axes(node, axis), strict=True)
+            for value, inner in zip(node.inputs, input_axes(node, axis), strict=True)
         ]
         return op.make_node(*inputs).outputs[tensor.index]
 
@@ -348,35 +347,3 @@ def _usual(values: np.ndarray) -> np.ndarray | None:
     """The value of every day but perhaps the first and the last, if there is one."""
     spans = values[:-1], values[1:], values[1:-1], values
     return next((span[0] for span in spans if len(span) and (span == span[0]).all()), None)
-
-
-def _filling(node: Apply) -> TensorVariable | None:
-    """The value that a node merely repeats, as `ones_like` and `broadcast_to` do."""
-    if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Second):
-        return node.inputs[1]
-    return node.inputs[0] if isinstance(node.op, Alloc) else None
-
-
-def _can_rebuild(op: Any) -> bool:
-    symbolic = isinstance(op, SymbolicRandomVariable)
-    return symbolic and op.extended_signature is not None and hasattr(op, "rv_op")
-
-
-def _input_axes(node: Apply, axis: int) -> list[int | None]:
-    """For each input, the axis that becomes the output's `axis`, or None if there is none."""
-    op, ndim = node.op, node.outputs[0].ndim
-    if isinstance(op, Elemwise) or (isinstance(op, Blockwise) and axis < op.batch_ndim(node)):
-        return [axis] * len(node.inputs)
-    if isinstance(op, Join):
-        return [axis if value.ndim else None for value in node.inputs]
-    if isinstance(op, DimShuffle):
-        return [None if op.new_order[axis] == "x" else op.new_order[axis]]
-    if isinstance(op, CAReduce):
-        return [[i for i in range(node.inputs[0].ndim) if i not in op.axis][axis]]
-    if isinstance(getattr(op, "core_op", op), Dot):
-        return [axis, None] if axis == ndim - 2 else [None, axis]
-    if takes_rows(node):
-        return (
-            [None, axis] if axis < node.inputs[1].ndim else [axis - node.inputs[1].ndim + 1, None]
-        )
-    raise NotDailyError(f"it passes time through the operation {op}")

@@ -1,0 +1,50 @@
+"""What PyTensor's operations do to a time axis."""
+
+from typing import Any
+
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pytensor.graph.basic import Apply
+from pytensor.scalar import Second
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
+
+from pymc_pgas.compat import takes_rows
+
+
+class NotDailyError(Exception):
+    """A tensor's value on one day cannot be told from that day's states and data."""
+
+
+def filling(node: Apply) -> TensorVariable | None:
+    """The value that a node merely repeats, as `ones_like` and `broadcast_to` do."""
+    if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, Second):
+        return node.inputs[1]
+    return node.inputs[0] if isinstance(node.op, Alloc) else None
+
+
+def can_rebuild(op: Any) -> bool:
+    symbolic = isinstance(op, SymbolicRandomVariable)
+    return symbolic and op.extended_signature is not None and hasattr(op, "rv_op")
+
+
+def input_axes(node: Apply, axis: int) -> list[int | None]:
+    """For each input, the axis that becomes the output's `axis`, or None if there is none."""
+    op, ndim = node.op, node.outputs[0].ndim
+    if isinstance(op, Elemwise) or (isinstance(op, Blockwise) and axis < op.batch_ndim(node)):
+        return [axis] * len(node.inputs)
+    if isinstance(op, Join):
+        return [axis if value.ndim else None for value in node.inputs]
+    if isinstance(op, DimShuffle):
+        return [None if op.new_order[axis] == "x" else op.new_order[axis]]
+    if isinstance(op, CAReduce):
+        return [[i for i in range(node.inputs[0].ndim) if i not in op.axis][axis]]
+    if isinstance(getattr(op, "core_op", op), Dot):
+        return [axis, None] if axis == ndim - 2 else [None, axis]
+    if takes_rows(node):
+        return (
+            [None, axis] if axis < node.inputs[1].ndim else [axis - node.inputs[1].ndim + 1, None]
+        )
+    raise NotDailyError(f"it passes time through the operation {op}")
