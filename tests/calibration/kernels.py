@@ -17,6 +17,7 @@ class Setting(NamedTuple):
     """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside.
 
     Good independent proposals would hide a fault in the random walk, so it is also tried alone.
+    Tuning seldom has the nodes follow θ on so few days, so they are made to.
     """
 
     scenario: str
@@ -24,10 +25,12 @@ class Setting(NamedTuple):
     particles: int | None = None
     poor: bool = False
     walk: bool = False
+    following: bool = False
 
     def __str__(self):
         particles = f"-{self.particles}_particles" if self.particles else ""
         options = "-poor_sites" * self.poor + "-walk_alone" * self.walk
+        options += "-following" * self.following
         return f"{self.scenario}-{self.method}{particles}{options}"
 
 
@@ -37,6 +40,7 @@ SETTINGS = [
     *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
+    *(Setting(name, following=True) for name in ["multivariate", "leverage"]),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -88,15 +92,17 @@ def frozen_steps(model, setting, points, rng):
         for update in step.updates:
             if setting.poor and hasattr(update, "fitted"):
                 spoil(update, draws, rng)
+    joint = steps[0].updates[0]
+    if setting.following:
+        joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
     if setting.walk:
-        joint = steps[0].updates[0]
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
 
 
 def walk(update, values, stream, tune):
     for _ in range(10):
-        update._move(update.fitted.guide, values, stream, update.proposal.scale, 0.02)
+        update._move(update.careful, values, stream, update.proposal.scale, 0.02)
     return 1.0
 
 

@@ -10,6 +10,8 @@ from pymc_pgas.kernels.particles.guide import fit_sites
 from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide, quickest_guide
 from tests.calibration.scenarios import SCENARIOS
 from tests.exact import reference
+from tests.exact.monte_carlo import inefficiency
+from tests.posteriors.test_starts import NOISE, SERIES
 from tests.sampling.models import RETURNS, sample
 
 SP500 = reference.returns_of("sp500")
@@ -37,6 +39,39 @@ def test_a_polynomial_is_exact_where_the_sites_are_one():
     factors = np.vstack([fitted.theta_lanes - fitted.guide.reference[:, None], np.ones(8)])
     terms = factors[quadratic.surface.monomials].prod(axis=1)
     np.testing.assert_allclose(quadratic.sites @ terms, fitted.guide.sites, atol=1e-9)
+
+
+@pytest.mark.parametrize("lag", [0.0, 0.5])
+def test_quadratic_sites_are_the_same_wherever_the_nodes_move(lag):
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0.0, 0.9, 0.3, shape=len(RETURNS))
+        mean = pm.Normal("scale", 1, 0.1) * x[1:]
+        pm.Normal("y", mean + lag * x[:-1] if lag else mean, 1, observed=RETURNS[1:])
+    fitted, values = tuned_updates(model)[0].fitted, np.zeros(len(RETURNS) + 1)
+    assert fitted.density.paired == bool(lag)
+    fitted.theta_lanes[:] = np.linspace(-2, 3, 8)
+    fit_sites(fitted.density, fitted.guide, values)
+    fixed = fitted.guide.sites.copy()
+    fit_sites(fitted.density, fitted.guide._replace(passes=2), values)
+    np.testing.assert_allclose(fitted.guide.sites, fixed, atol=1e-9)
+
+
+def test_no_chain_sticks_where_a_coefficient_carries_the_path_from_the_nodes():
+    # The regression fits some days closely, and in its lower tail their volatility is far higher.
+    regressor = NOISE.ravel()[:300]
+    model = pgas.sv_model(SERIES.ravel() + regressor, regressors=regressor)
+    steps, start = pgas.steps(model), model.initial_point()
+    for rng in np.random.default_rng(0).spawn(20):
+        point, draws = start, []
+        for step in steps:
+            step.set_rng(rng)
+        for iteration in range(1300):
+            for step in steps:
+                step.tune = iteration < 300
+                point, _ = step.step(point)
+            draws.append(point["beta"][0])
+        assert steps[0].updates[0].quick.passes
+        assert inefficiency(draws[300:]) < 10
 
 
 def test_t_errors_get_polynomial_sites():

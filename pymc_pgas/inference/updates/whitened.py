@@ -7,6 +7,7 @@ from pymc_pgas.inference.starts import is_flat
 from pymc_pgas.inference.updates.path import is_checkpoint
 from pymc_pgas.kernels.particles.guide import Guide
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
+from pymc_pgas.kernels.proposals.following import following_guide
 from pymc_pgas.kernels.proposals.laplace import newton, probe_scales
 from pymc_pgas.kernels.proposals.metropolis import whitened_move
 from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
@@ -34,7 +35,8 @@ class WhitenedUpdate:
         If `relocate`, the chain moves to a point drawn widely round it, so that chains start apart.
         """
         fitted, coordinates = self.fitted, self.space.program.coordinates
-        self.quick = fitted.guide
+        self.quick = self.careful = fitted.guide
+        self._rng = rng
         self._thetas: list[np.ndarray] = []
         work, z = values.copy(), rng.standard_normal(fitted.density.length)
 
@@ -115,7 +117,7 @@ class WhitenedUpdate:
         for _ in range(2 if poor else 1):
             acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
         chance = 1.0 if poor else 0.25 if tune else 0.02
-        walk = self._move(self.fitted.guide, values, stream, self.proposal.scale, chance)
+        walk = self._move(self.careful, values, stream, self.proposal.scale, chance)
         if tune:
             if not np.isnan(walk):
                 self.proposal.learn_scale(walk)
@@ -150,5 +152,16 @@ class WhitenedUpdate:
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
-            self.quick = quickest_guide(self.fitted, values, np.array(self._thetas), tolerance=0.3)
+            in_use = self.careful.passes > 0
+            following = following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
+            self.careful, thetas = following or self.fitted.guide, np.array(self._thetas)
+            self.quick = following or quickest_guide(self.fitted, values, thetas, tolerance=0.3)
             self._thetas.clear()
+
+    def _directions(self) -> np.ndarray:
+        """The mean change in θ as each parameter of the likelihood rises by one deviation."""
+        proposal, space = self.proposal.proposal, self.space
+        root = proposal.basis @ proposal.cholesky
+        dynamics = np.isin(space.program.coordinates, [*space.persistence, *space.level])
+        rows = root[self._own & ~dynamics]
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True) @ root.T

@@ -46,6 +46,9 @@ CENTRE, PREVIOUS_SPREAD, LEAN, SPREAD = range(4)  # the columns of `nodes`
 A, B, A_PREVIOUS, B_PREVIOUS, C = range(5)  # of `sites`; the last three only if paired
 OFFSET, SLOPE, SD = range(3)  # of `chain`
 PREVIOUS, CURRENT, TERMS, MOMENTS = range(4)  # of `buffers`; the moments take six
+#: How far nodes may follow a chain, in standard deviations. Newton's method can overshoot, to
+#: where the sites are so steep that rounding loses the path.
+REACH = 3.0
 
 
 class Surface(NamedTuple):
@@ -64,6 +67,7 @@ class Guide(NamedTuple):
     reference: Floats
     level: Floats
     refits: bool  # whether the sites are fitted for each chain, or are polynomials in θ
+    passes: int  # how often each fit is repeated, with the nodes moved to its own chain's means
     sites: Stack  # (time, column, lane) if they are fitted, and else (time, column, term)
     surface: Surface
     chain: Stack  # (time, 3, lane); a filter needs only the first lane
@@ -134,8 +138,16 @@ def _keep(array: np.ndarray, t: int, column: int, x: Lanes) -> None:
         put(array, (t, column), x)
 
 
+@formula
+def _centre(guide: Guide, t: int, shift: Lanes, follow: bool) -> Lanes:
+    """Where the nodes of time t lie: if they `follow` the chain, its offsets hold its means."""
+    return get(guide.chain, (t, OFFSET)) if follow else shift + guide.nodes[t, CENTRE]
+
+
 @routine
-def _hermite_moments(density: Density, guide: Guide, values: Floats, start: int, stop: int) -> None:
+def _hermite_moments(
+    density: Density, guide: Guide, values: Floats, start: int, stop: int, follow: bool
+) -> None:
     """The means over the nodes of ℓ_t times 1, ξ, ξ² - 1, ξ', ξ'² - 1 and ξ ξ'."""
     nodes, buffers, shift = guide.nodes, guide.buffers, centre_shift(density, guide)
     for node in range(len(guide.rule)):
@@ -143,8 +155,12 @@ def _hermite_moments(density: Density, guide: Guide, values: Floats, start: int,
         for t in range(start, stop):
             before = nodes[t, PREVIOUS_SPREAD] * old
             now = nodes[t, LEAN] * before + nodes[t, SPREAD] * new
-            put(buffers, (PREVIOUS, t - start), shift + (nodes[max(t - 1, 0), CENTRE] + before))
-            put(buffers, (CURRENT, t - start), shift + (nodes[t, CENTRE] + now))
+            put(
+                buffers,
+                (PREVIOUS, t - start),
+                _centre(guide, max(t - 1, 0), shift, follow) + before,
+            )
+            put(buffers, (CURRENT, t - start), _centre(guide, t, shift, follow) + now)
         previous, current = address(buffers, (PREVIOUS, 0)), address(buffers, (CURRENT, 0))
         log_likelihood(
             density, values, previous, current, address(buffers, (TERMS, 0)), start, stop
@@ -171,18 +187,13 @@ def _nearest_concave(a: Lanes, a_previous: Lanes, c: Lanes) -> tuple[Lanes, Lane
     return scale * a + lift, scale * a_previous + lift, scale * c
 
 
-@kernel
-def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, float]:
-    """Fit every site at the θ in the table. A site is flat where ℓ_t is not finite at a node.
-
-    Returns, for the first lane, the count of such sites and the expected likelihood of the rest.
-    """
+@routine
+def _fit_once(density: Density, guide: Guide, values: Floats, follow: bool) -> tuple[int, float]:
     nodes, buffers, sites = guide.nodes, guide.buffers, guide.sites
-    prepare(density, values)
     flat, expected = 0, 0.0
     for start in range(0, density.length, BLOCK):
         stop = min(start + BLOCK, density.length)
-        _hermite_moments(density, guide, values, start, stop)
+        _hermite_moments(density, guide, values, start, stop, follow)
         for t in range(start, stop):
             i, now, lean = t - start, 1 / nodes[t, SPREAD], nodes[t, LEAN]
             mean = get(buffers, (MOMENTS, i))
@@ -242,6 +253,61 @@ def _backward_pass(density: Density, guide: Guide, sharpness: float, paired: boo
         _keep(chain, t, SD, sqrt(variance))
 
 
+@routine
+def _pass_backward(density: Density, guide: Guide, sharpness: float) -> None:
+    # Written twice, so that the usual case is compiled without the terms for pairs.
+    if sharpness and density.paired:
+        _backward_pass(density, guide, sharpness, True)
+    else:
+        _backward_pass(density, guide, sharpness, False)
+
+
+@routine
+def _move_nodes(density: Density, guide: Guide) -> None:
+    """Put the chain's means in its offsets, but none further than `REACH` from its centre."""
+    nodes, shift, mean = guide.nodes, centre_shift(density, guide), repeat(0.0)
+    for t in range(density.length):
+        mean = get(guide.chain, (t, OFFSET)) + get(guide.chain, (t, SLOPE)) * mean
+        centre = shift + nodes[t, CENTRE]
+        reach = REACH * np.sqrt(
+            nodes[t, SPREAD] ** 2 + (nodes[t, LEAN] * nodes[t, PREVIOUS_SPREAD]) ** 2
+        )
+        put(guide.chain, (t, OFFSET), centre + at_most(at_least(mean - centre, -reach), reach))
+
+
+@routine
+def _restate_sites(density: Density, guide: Guide) -> None:
+    """Sites that were fitted round the chain's means become the same quadratics in u and u'."""
+    sites, shift, before = guide.sites, centre_shift(density, guide), repeat(0.0)
+    for t in range(density.length):
+        gap = get(guide.chain, (t, OFFSET)) - (shift + guide.nodes[t, CENTRE])
+        b = get(sites, (t, B)) + get(sites, (t, A)) * gap
+        if density.paired and t > 0:
+            c, a_previous = get(sites, (t, C)), get(sites, (t, A_PREVIOUS))
+            put(sites, (t, B_PREVIOUS), get(sites, (t, B_PREVIOUS)) + a_previous * before - c * gap)
+            b -= c * before
+        put(sites, (t, B), b)
+        before = gap
+
+
+@kernel
+def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, float]:
+    """Fit every site at the θ in the table. A site is flat where ℓ_t is not finite at a node.
+
+    Returns, for the first lane, the count of such sites and the expected likelihood of the rest.
+    Each further pass is a step of Newton's method, and needs a chain and sites with every lane.
+    """
+    prepare(density, values)
+    # A literal argument would have numba compile the routine once for each value.
+    result = _fit_once(density, guide, values, np.bool_(False))
+    for _ in range(guide.passes):
+        _pass_backward(density, guide, np.float64(1.0))
+        _move_nodes(density, guide)
+        result = _fit_once(density, guide, values, np.bool_(True))
+        _restate_sites(density, guide)
+    return result
+
+
 @kernel
 def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float) -> None:
     """Find the chain for the θ in the table, with the sites' curvatures scaled by `sharpness`.
@@ -254,11 +320,7 @@ def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float
     else:
         prepare(density, values)
         _evaluate_terms(density, guide)
-    # Written twice, so that the usual case is compiled without the terms for pairs.
-    if sharpness and density.paired:
-        _backward_pass(density, guide, sharpness, True)
-    else:
-        _backward_pass(density, guide, sharpness, False)
+    _pass_backward(density, guide, sharpness)
 
 
 @kernel

@@ -82,6 +82,7 @@ class FittedGuide:
             reference=np.zeros(size),
             level=np.zeros(size),
             refits=varies,
+            passes=0,
             sites=allocate(length, columns) if varies else np.zeros((length, columns, 1)),
             surface=Surface(np.full((1, 2), -1, np.int32), np.zeros(size), allocate(1)),
             chain=allocate(length, 3),
@@ -100,10 +101,12 @@ class FittedGuide:
         assert self._nodes is not None
         return self._nodes.variance()
 
-    def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+    def log_densities(
+        self, values: np.ndarray, thetas: np.ndarray, guide: Guide | None = None
+    ) -> np.ndarray:
         """The whitened density at up to seven θ, with the z of the path in `values`."""
         self.set_lanes(values, thetas)
-        whitened_density(self.density, self.guide, values, self.sharpness, self._out)
+        whitened_density(self.density, guide or self.guide, values, self.sharpness, self._out)
         return self._out[0, 1 : len(thetas) + 1].copy()
 
     def log_density(self, values: np.ndarray) -> float:
