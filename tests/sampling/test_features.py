@@ -57,7 +57,9 @@ def test_sparse_data_give_the_draws_of_dense_data():
 
 
 @pytest.mark.filterwarnings("ignore:::zarr", "ignore:::pymc.backends.zarr")
-def test_a_zarr_trace_without_the_path_gives_the_same_forecast():
+def test_a_zarr_trace_without_the_path_gives_the_same_forecast(monkeypatch):
+    # PyMC 5 pickles a step's state into the store, which here is this test's own, in memory.
+    monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     try:
         trace = ZarrTrace(draws_per_chunk=20)
     except RuntimeError:
