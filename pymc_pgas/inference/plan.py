@@ -1,194 +1,103 @@
-"""Decides who moves what, compiles the densities for it, and checks them against the model."""
+"""The plan: which updates each step makes on a model, and in what order."""
 
 import weakref
-from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
 
-from pymc_pgas.compiler.arrange import arrange, check_markov
-from pymc_pgas.compiler.program import Program
-from pymc_pgas.compiler.verification import verify
-from pymc_pgas.kernels.jit import load_kernels
-from pymc_pgas.structure.density.expressions import Expression, walk
+from pymc_pgas.inference.opening import Opening
+from pymc_pgas.inference.roles import Roles, StateSpace
+from pymc_pgas.inference.schedule import Schedule
+from pymc_pgas.inference.updates.base import Statistic, Update
+from pymc_pgas.inference.updates.centred import CentredUpdate
+from pymc_pgas.inference.updates.covariance import CovarianceUpdate
+from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
+from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.whitened import WhitenedUpdate
+from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.paths import is_ar1, is_time_series, read_path
-from pymc_pgas.structure.reading import Reading
-from pymc_pgas.structure.series import Series
 
-#: The most parameters in one joint proposal, and the most that one variable may bring to a path.
-MOST_JOINT, MOST_WIDE = 12, 256
-#: A parameter that many paths share joins only this many: each must evaluate all the others.
-MOST_SHARING = 3
+__all__ = ["Plan", "StateSpace", "plan_for"]
 
 
-@dataclass(frozen=True, eq=False)
-class StateSpace:
-    """One path and its parameters, given the rest of the model. Arrays hold flat positions."""
-
-    series: Series
-    program: Program  # its θ is `joint`, then `wide`
-    joint: np.ndarray  # few enough to be proposed together
-    wide: np.ndarray  # too many for that, such as the scales of a hundred assets
-    persistence: np.ndarray  # those that set φ and σ
-    level: np.ndarray  # those that set only the mean
-
-    @property
-    def inputs(self) -> np.ndarray:
-        """All that the path's own density depends on, whoever moves it."""
-        return _entries(*self.series.transition)
-
-    @property
-    def label(self) -> str:
-        """Such as "x", or "x[2]"."""
-        name, row = self.series.name, self.series.row
-        return name if row is None else f"{name}[{row}]"
+def _mean(rates: list[float]) -> float:
+    return sum(rates) / (len(rates) or 1)
 
 
-class Plan:
-    def __init__(self, model: pm.Model) -> None:
-        self.reading = reading = Reading(model)
-        self._conditionals: dict[bytes, Program] = {}
-        self._shares = np.zeros(reading.size, int)
-        self.refusals: dict[str, UnsupportedModelError] = {}
-        #: The names of the paths, of the missing observations, and of the joint step's parameters.
-        self.paths = self._usable_paths(model)
-        self.missing = [item.rv.name for item in reading.missing]
-        self.parameters: list[str] = []
-        continuous = [
-            rv.name
-            for rv in model.free_RVs
-            if rv.dtype.startswith("float")
-            and not is_time_series(rv)
-            and rv.name not in self.missing
+def _first(scales: list[float]) -> float:
+    return scales[0] if scales else np.nan
+
+
+def _share(counts: list[tuple[int, int]]) -> float:
+    moved = states = 0
+    for part, whole in counts:
+        moved, states = moved + part, states + whole
+    return moved / (states or 1)
+
+
+_OF_PARAMETERS = {
+    "accept_rate": Statistic(float, _mean),
+    "proposal_scale": Statistic(float, _first),
+}
+_OF_PATHS = {"update_rate": Statistic(float, _share), "resamplings": Statistic(int, sum)}
+
+
+class Plan(Roles):
+    """The variables' roles, and the updates that follow from them. Each call makes new updates."""
+
+    def path_schedule(self, names: list[str], method: str, particles: int) -> Schedule:
+        spaces = [space for space in self.spaces if space.series.name in names]
+        return Schedule([PathUpdate(s, particles, method == "guided") for s in spaces], _OF_PATHS)
+
+    def parameter_schedule(self, model: pm.Model, names: list[str], method: str) -> Schedule:
+        large = [name for name in self.covariances if name in names]
+        owned = self.reading.entries(name for name in names if name not in large)
+        spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
+        in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in spaces)
+        joints = [WhitenedUpdate(space, owned, in_parts) for space in spaces]
+        if method == "guided":
+            updates = self._guided(joints, owned, in_parts)
+        else:
+            updates = self._given_paths(spaces if method == "paper" else [], owned, in_parts)
+        # It comes last, since it leaves the opaque tensors in the flat point out of date.
+        if large:
+            updates.append(CovarianceUpdate(model, self, large))
+        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints))
+
+    def _guided(
+        self, joints: list[WhitenedUpdate], owned: np.ndarray, in_parts: bool
+    ) -> list[Update]:
+        """Each path's parameters move with it, and the rest singly."""
+        left = owned
+        for joint in joints:
+            left = np.setdiff1d(left, joint.space.joint)
+        updates: list[Update] = [*joints]
+        for block in self._singles(left):
+            program = self.conditional(block)
+            updates.append(ConditionalUpdate(program, WIDTH - 1, in_parts, reports=not updates))
+        levels = {k: joint for joint in joints for k in joint.space.level if k in owned}
+        for k, joint in levels.items():
+            updates.append(LevelUpdate(self.conditional(np.array([k])), 1, in_parts, joint=joint))
+        return [*updates, CentredUpdate(self, joints, in_parts)]
+
+    def _given_paths(
+        self, spaces: list[StateSpace], left: np.ndarray, in_parts: bool
+    ) -> list[Update]:
+        """The φ and σ of each of these paths move together, and the rest singly."""
+        blocks = []
+        for space in spaces:
+            if len(block := np.intersect1d(space.persistence, left)):
+                blocks.append(block)
+                left = np.setdiff1d(left, block)
+        return [
+            ConditionalUpdate(self.conditional(block), 1, in_parts, reports=index == 0)
+            for index, block in enumerate([*blocks, *self._singles(left)])
         ]
-        hidden = reading.inputs_of(list(reading.opaque.values()))
-        self.movable = [name for name in continuous if name not in hidden]
-        load_kernels()
-        self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
-        self._add_small_parents(model)
-        #: For each continuous variable but the paths and the gaps, all that its prior depends on.
-        self.hyperparameters = {
-            rv.name: {v.name for v in ancestors(rv.owner.inputs) if v in model.free_RVs}
-            for rv in model.free_RVs
-            if rv.dtype.startswith("float") and rv.name not in self.paths + self.missing
-        }
-        #: The parameters of multivariate normal rows that are too many for the moves above.
-        rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
-        self.covariances = [n for n in continuous if n in rows and n not in self.parameters]
-        self.parameters += self.covariances
-        verdicts = [verify(reading, space.program) for space in self.spaces]
-        #: False if the model's own start point had no density, so that the check is still to do.
-        self.verified = all(verdicts)
 
-    def conditional(self, coordinates: np.ndarray) -> Program:
-        """The density of some parameters given everything else, the paths included."""
-        if (key := coordinates.tobytes()) not in self._conditionals:
-            program = Program(arrange(self.reading.terms, coordinates, None), coordinates, None)
-            if not any(np.isin(coordinates, s.program.coordinates).all() for s in self.spaces):
-                verify(self.reading, program)
-            self._conditionals[key] = program
-        return self._conditionals[key]
-
-    def _usable_paths(self, model: pm.Model) -> list[str]:
-        """A series of PyMC's own that cannot be sampled is left to PyMC, if another one can."""
-        usable = []
-        for rv in filter(is_time_series, model.free_RVs):
-            try:
-                self._check_path(model, read_path(rv).name)
-                usable.append(rv.name)
-            except UnsupportedModelError as error:
-                if is_ar1(rv):
-                    raise
-                self.refusals[rv.name] = error
-        if usable:
-            return usable
-        names = ", ".join(map(repr, self.reading.variables))
-        raise next(iter(self.refusals.values()), None) or UnsupportedModelError(
-            f"None of the model's free variables ({names}) is a latent path. Declare one with "
-            "pgas.AR1, pm.AR or pm.GaussianRandomWalk; a hand-written scan is not recognised."
-        )
-
-    def _check_path(self, model: pm.Model, name: str) -> None:
-        reading = self.reading
-        if model.rvs_to_transforms[model[name]] is not None:
-            raise UnsupportedModelError(
-                f"The path {name!r} has a transform, which is not supported."
-            )
-        for start, var in reading.opaque.items():
-            if name in reading.inputs_of([var]):
-                users = (
-                    t.name for t in reading.terms if any((i >= start).any() for i in t.indices)
-                )
-                raise UnsupportedModelError(
-                    f"{next(users, name)!r} depends on the path {name!r} through {var.owner.op}, "
-                    "which ties several times together or cannot be shown not to. A term may "
-                    "involve only one state of the path, or two neighbouring ones."
-                )
-        for series in reading.series:
-            for term in reading.terms if series.name == name else []:
-                check_markov(term, series)
-
-    def _state_space(self, series: Series) -> StateSpace:
-        reading = self.reading
-        free = reading.entries(self.movable)
-        free = free[self._shares[free] < MOST_SHARING]
-        transition = np.intersect1d(_entries(*series.transition), free)
-        self.parameters += reading.owners(transition)
-        joint, wide = self._sort_parameters(series, transition, np.setdiff1d(free, transition))
-        coordinates = np.concatenate([joint, wide])
-        self._shares[coordinates] += 1
-
-        mean = np.intersect1d(_entries(series.transition[0]), transition)
-        persistence = np.intersect1d(_entries(*series.transition[1:3]), transition)
-        program = Program(arrange(reading.terms, coordinates, series), coordinates, series)
-        return StateSpace(
-            series, program, joint, wide, persistence, np.setdiff1d(mean, persistence)
-        )
-
-    def _sort_parameters(
-        self, series: Series, joint: np.ndarray, free: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Class the likelihood's parameters as joint or wide, the smallest variable first."""
-        reading = self.reading
-        terms, uses = [], np.zeros(reading.size)
-        for term in reading.terms:
-            if term.name != series.name and (rows := series.latest(term) >= 0).any():
-                terms.append(term)
-                for index in term.indices:
-                    read = np.broadcast_to(index, term.rows)[rows]
-                    uses += np.bincount(read[read < reading.size], minlength=reading.size)
-
-        used, wide = free[uses[free] > 0], free[:0]
-        groups = {n: np.intersect1d(reading.entries([n]), used) for n in reading.owners(used)}
-        for name, group in sorted(groups.items(), key=lambda item: len(item[1])):
-            # If no term has two of them, moving them singly loses nothing.
-            apart = all(sum(np.isin(i, group).any() for i in t.indices) <= 1 for t in terms)
-            if len(group) <= min(MOST_JOINT - len(joint), MOST_JOINT // (2 if apart else 1)):
-                joint = np.append(joint, group)
-                self.parameters.append(name)
-            # A variable with an entry for each day, or each month, is left to PyMC altogether.
-            elif len(group) <= MOST_WIDE and uses[group].mean() > max(series.length / 8, 4):
-                wide = np.append(wide, group)
-                self.parameters += [name] if apart else []
-        return joint, wide
-
-    def _add_small_parents(self, model: pm.Model) -> None:
-        """Hyperparameters, and those of missing data alone, are not worth a NUTS step."""
-        children = self.missing + self.parameters
-        for child in children:
-            for parent in ancestors(model[child].owner.inputs, blockers=model.basic_RVs):
-                new = parent in model.free_RVs and parent.name not in children
-                if new and parent.name in self.movable:
-                    most = MOST_JOINT if child in self.missing else 2
-                    if len(self.reading.entries([parent.name])) <= most:
-                        children.append(parent.name)
-        self.parameters = [name for name in self.movable if name in children]
-
-
-def _entries(*expressions: Expression) -> np.ndarray:
-    return np.array([node.payload for node in walk(expressions) if node.op == "value"], int)
+    def _singles(self, entries: np.ndarray) -> list[np.ndarray]:
+        """A block for each entry. A group comes before its own mean and scale."""
+        depths = {name: len(above) for name, above in self.hyperparameters.items()}
+        return sorted(entries[:, None], key=lambda k: -depths[self.reading.owners(k)[0]])
 
 
 _PLANS: weakref.WeakKeyDictionary[pm.Model, Plan] = weakref.WeakKeyDictionary()

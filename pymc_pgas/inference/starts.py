@@ -10,9 +10,12 @@ import numpy as np
 import pymc as pm
 
 from pymc_pgas.compiler.verification import transition_sd
-from pymc_pgas.inference.plan import Plan, StateSpace
+from pymc_pgas.inference.roles import Roles, StateSpace
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.structure.simulation.imputation import prior_draw
+
+#: When parts of a model are updated given each other, one search for the mode is not enough.
+RESTARTS = (2, 6, 16, 48)
 
 
 def is_flat(path: np.ndarray) -> bool:
@@ -27,38 +30,38 @@ def draw_path(fitted: FittedGuide, values: np.ndarray, rng: np.random.Generator)
     fitted.draw(values, rng.standard_normal(fitted.density.length))
 
 
-def _flat_spaces(plan: Plan, values: np.ndarray) -> list[StateSpace]:
-    return [s for s in plan.spaces if is_flat(values[s.series.start :][: s.series.length])]
+def _flat_spaces(roles: Roles, values: np.ndarray) -> list[StateSpace]:
+    return [s for s in roles.spaces if is_flat(values[s.series.start :][: s.series.length])]
 
 
-def undo_collapse(plan: Plan, values: np.ndarray, owned: list[str], chosen: bool) -> None:
+def undo_collapse(roles: Roles, values: np.ndarray, owned: list[str], chosen: bool) -> None:
     """Another sampler may have come first, and shrunk σ. Put φ and σ back at their defaults.
 
     If the user has `chosen` the start, only a far deeper fall overrules it.
     """
-    own = plan.reading.entries(owned)
+    own = roles.reading.entries(owned)
     if not (
-        flat := [s for s in _flat_spaces(plan, values) if not np.isin(s.persistence, own).all()]
+        flat := [s for s in _flat_spaces(roles, values) if not np.isin(s.persistence, own).all()]
     ):
         return
-    default, least = plan.reading.flatten(plan.reading.example), 1e-4 if chosen else 0.1
+    default, least = roles.reading.flatten(roles.reading.example), 1e-4 if chosen else 0.1
     for space in flat:
         now, usual = (transition_sd(space.program, point) for point in (values, default))
         if usual > 0 and not least * usual < now < np.inf:
             values[space.persistence] = default[space.persistence]
 
 
-def draw_tied_paths(plan: Plan, values: np.ndarray, rng: np.random.Generator) -> None:
+def draw_tied_paths(roles: Roles, values: np.ndarray, rng: np.random.Generator) -> None:
     """Draw the paths whose parameters move with another path."""
-    for space in _flat_spaces(plan, values):
-        others = (other.program.coordinates for other in plan.spaces if other is not space)
+    for space in _flat_spaces(roles, values):
+        others = (other.program.coordinates for other in roles.spaces if other is not space)
         if any(np.isin(space.inputs, coordinates).any() for coordinates in others):
             draw_path(space.program.guide(), values, rng)
 
 
-def spread_groups(model: pm.Model, plan: Plan, values: np.ndarray, names: Iterable[str]) -> None:
+def spread_groups(model: pm.Model, roles: Roles, values: np.ndarray, names: Iterable[str]) -> None:
     """Draw from its prior each of these variables that has not yet moved."""
-    reading = plan.reading
+    reading = roles.reading
     for name in names:
         span, start = reading.spans[name], values[reading.spans[name]].copy()
         if not np.array_equal(start, reading.example[reading.variables[name].name].ravel()):

@@ -9,7 +9,6 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.plan import Plan
-from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.memory import check_particles
@@ -80,36 +79,25 @@ class CPFAS(ParticleGibbsStep):
 
     def _prepare(self) -> list[Program]:
         check_particles(self.plan, self.particles)
-        self._statistics = {
-            "update_rate": (float, ()),
-            "resamplings": (int, ()),
-            "warning": (SamplerWarning, None),
-        }
-        self._spaces = [space for space in self.plan.spaces if space.series.name in self.names]
-        return [space.program for space in self._spaces]
+        self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
+        shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
+        self._statistics = {**shapes, "warning": (SamplerWarning, None)}
+        return self._schedule.programs
 
     def _start(self, values: np.ndarray) -> None:
-        self.updates = [
-            PathUpdate(s, self.particles, self.method == "guided") for s in self._spaces
-        ]
-        for update in self.updates:
-            update.start(values, self.rng)
-        self._states, self._kept = max(sum(space.series.length for space in self._spaces), 1), 0
+        self._schedule.start(values, self.rng, self.tune)
+        self.updates, self._kept = self._schedule.updates, 0
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
-        moved = resamplings = 0
-        for update in self.updates:
-            if not self.tune and self._kept == 0:
-                update.forget_updates()
-            counts = update.step(values, self._stream, self.tune)
-            moved, resamplings = moved + counts[0], resamplings + counts[1]
+        statistics = self._schedule.step(values, self._stream, self.tune)
         self._kept += not self.tune
-        warning = self._review(values) if self._kept == (self._draws or 1000) else None
-        return {"update_rate": moved / self._states, "resamplings": resamplings, "warning": warning}
+        last = self._kept == (self._draws or 1000)
+        statistics["warning"] = self._review(values) if last else None
+        return statistics
 
     def _review(self, values: np.ndarray) -> SamplerWarning | None:
         """PyMC logs this statistic in the user's own process, with the chain's last draw."""
-        complaints = "\n".join(filter(None, (update.complaint(values) for update in self.updates)))
+        complaints = self._schedule.complaints(values)
         return SamplerWarning(WarningType.CONVERGENCE, complaints, "warn") if complaints else None
 
     @staticmethod

@@ -100,10 +100,10 @@ def frozen_steps(model, setting, points, rng):
     return {step.name: step for step in steps}
 
 
-def walk(update, values, stream, tune):
+def walk(update, values, stream, tuning):
     for _ in range(10):
         update._move(update.careful, values, stream, update.proposal.scale, 0.02)
-    return 1.0
+    return {}
 
 
 def spoil(update, draws, rng):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.inference import plan
+from pymc_pgas.inference import roles
 from tests.exact.monte_carlo import assert_same_mean
 from tests.sampling.models import assigned, sample
 
@@ -19,7 +19,7 @@ def test_it_has_the_posterior_that_the_joint_move_gives(monkeypatch):
     data = pgas.datasets.banks().to_numpy()[:12]
     joint = sample(pgas.msv_model(data, correlated=True), 4000, tune=500).posterior
     # Three assets then count as too many to propose together.
-    monkeypatch.setattr(plan, "MOST_JOINT", 2)
+    monkeypatch.setattr(roles, "MOST_JOINT", 2)
     large = sample(pgas.msv_model(data, correlated=True), 1500, tune=300, random_seed=2)
     assert "diverging" in large.sample_stats
     for name in ("phi", "sigma", "x"):

@@ -1,8 +1,12 @@
 """One chain's updates of parameters given the path, and their tuning."""
 
+from dataclasses import dataclass, field
+
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.starts import RESTARTS
+from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.particles.density import THETA
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
@@ -12,26 +16,38 @@ from pymc_pgas.kernels.proposals.metropolis import conditional_density, conditio
 from pymc_pgas.kernels.simd.lanes import allocate
 
 
-class ConditionalUpdate:
+@dataclass(eq=False)
+class ConditionalUpdate(Update):
     """Moves some parameters given the path: by a conjugate draw if there is one, else by a walk."""
 
-    proposal: AdaptiveProposal
+    program: Program
+    tries: int  # how many proposals a walk weighs
+    restarts: bool  # whether tuning searches for the mode again
+    reports: bool = False  # whether it stands for its step in the statistics
 
-    def __init__(self, program: Program, tries: int) -> None:
-        self.program, self.density, self._tries = program, program.density(), tries
+    @property
+    def programs(self) -> list[Program]:
+        return [self.program]
+
+    def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
+        self.density, self._rng, self._out = self.program.density(), rng, allocate(1)
+        self._theta = self.density.table[THETA : THETA + len(self.program.coordinates)]
         self.family: Family | None = None
-        self._theta = self.density.table[THETA : THETA + len(program.coordinates)]
-        self._out = allocate(1)
+        self._search(values, relocate)
+
+    def review(self, values: np.ndarray, iteration: int) -> None:
+        if self.restarts and iteration in RESTARTS:
+            self._search(values, relocate=True)
 
     def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
         self._theta[:, : len(thetas)] = thetas.T
         conditional_density.unchecked(self.density, values, self._out)
         return self._out[0, : len(thetas)].copy()
 
-    def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
-        coordinates = self.program.coordinates
+    def _search(self, values: np.ndarray, relocate: bool) -> None:
+        coordinates, rng = self.program.coordinates, self._rng
         theta, size = values[coordinates], len(coordinates)
-        self._rng, self._theta[:] = rng, theta[:, None]
+        self._theta[:] = theta[:, None]
 
         def target(steps: np.ndarray) -> np.ndarray:
             return self.log_densities(values, theta + steps)
@@ -42,7 +58,7 @@ class ConditionalUpdate:
             theta += step
             if gain < 0.2:
                 break
-        self.proposal = AdaptiveProposal(np.eye(size), np.eye(size), theta, root, self._tries)
+        self.proposal = AdaptiveProposal(np.eye(size), np.eye(size), theta, root, self.tries)
         if size == 1:
             self.family = Family.recognise(
                 lambda u: self.log_densities(values, u), theta[0], abs(root.item())
@@ -50,24 +66,28 @@ class ConditionalUpdate:
         if relocate and np.isfinite(target(step := (root @ rng.standard_normal(size))[None]))[0]:
             values[coordinates] = theta + step[0]
 
-    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
-        coordinates = self.program.coordinates
+    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
+        first = self.program.coordinates[0]
         if self.family:
-            values[coordinates[0]], acceptance = self.family.draw(
-                lambda u: self.log_densities(values, u), values[coordinates[0]], self._rng
+            values[first], self._acceptance = self.family.draw(
+                lambda u: self.log_densities(values, u), values[first], self._rng
             )
-            return acceptance
-        adaptive = self.proposal
-        acceptance = conditional_move.unchecked(
-            self.density, adaptive.proposal, values, stream, adaptive.scale
-        )
-        if tune:
-            adaptive.learn_scale(acceptance)
-            if len(coordinates) > 1:
-                adaptive.learn_shape(values[coordinates])
-        return acceptance
+        else:
+            self._acceptance = conditional_move.unchecked(
+                self.density, self.proposal.proposal, values, stream, self.proposal.scale
+            )
+        if not self.reports:
+            return {}
+        return {"accept_rate": self._acceptance, "proposal_scale": self.proposal.scale}
+
+    def tune(self, values: np.ndarray) -> None:
+        if not self.family:
+            self.proposal.learn_scale(self._acceptance)
+            if len(self.program.coordinates) > 1:
+                self.proposal.learn_shape(values[self.program.coordinates])
 
 
+@dataclass(eq=False)
 class LevelUpdate(ConditionalUpdate):
     """The paper's draw of μ given the path: now and then, and always when φ or σ is far out.
 
@@ -76,19 +96,22 @@ class LevelUpdate(ConditionalUpdate):
     decide when it runs.
     """
 
-    def __init__(self, program: Program, joint: WhitenedUpdate) -> None:
-        super().__init__(program, tries=1)
-        self._joint, self._iteration = joint, 0
+    joint: WhitenedUpdate = field(kw_only=True)
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
-        self._rng = rng
-        self.family = Family(NORMAL, values[self.program.coordinates[0]])
-        self._usual = self._joint.usual_ranges()
+        self._iteration = 0
+        super().start(values, rng, relocate)
 
-    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
+    def _search(self, values: np.ndarray, relocate: bool) -> None:
+        self.family = Family(NORMAL, values[self.program.coordinates[0]])
+        self._usual = self.joint.usual_ranges()
+
+    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         self._iteration += 1
-        if self._iteration % 16 and all(low < values[k] < high for k, low, high in self._usual):
-            return 1.0
-        if tune:
-            self._usual = self._joint.usual_ranges()
-        return super().step(values, stream, tune)
+        usual = self._iteration % 16 and all(low < values[k] < high for k, low, high in self._usual)
+        self._drawn = not usual
+        return super().step(values, stream, tuning) if self._drawn else {}
+
+    def tune(self, values: np.ndarray) -> None:
+        if self._drawn:
+            self._usual = self.joint.usual_ranges()

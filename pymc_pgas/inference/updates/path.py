@@ -1,9 +1,13 @@
 """One chain's updates of one path by CPF-AS, and their tuning."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pymc_pgas.inference.plan import StateSpace
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.roles import StateSpace
 from pymc_pgas.inference.starts import draw_path, is_flat
+from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.kernels.particles.density import BLOCK
 from pymc_pgas.kernels.particles.filter import WIDE, Settings, new_particles, sweep
 from pymc_pgas.kernels.particles.modes import split_state
@@ -16,12 +20,8 @@ BOOTSTRAP, WIDENED, GUIDED = range(3)
 REFIT = 23
 
 
-def is_checkpoint(iteration: int) -> bool:
-    """Guides are fitted again each time that the length of tuning doubles."""
-    return iteration >= 8 and iteration & (iteration - 1) == 0
-
-
-class PathUpdate:
+@dataclass(eq=False)
+class PathUpdate(Update):
     """Guided sweeps, with a wider guide now and then, and seldom the bootstrap filter.
 
     The guide's tails are lighter than the posterior's, so a state far out in them is slow to leave.
@@ -29,28 +29,36 @@ class PathUpdate:
     owes nothing to the guide, and runs often if that is poor, as where a state has two modes.
     """
 
-    def __init__(self, space: StateSpace, particles: int, guided: bool) -> None:
-        self.space, self.guided = space, guided
+    space: StateSpace
+    number: int  # of particles
+    guided: bool
+
+    @property
+    def programs(self) -> list[Program]:
+        return [self.space.program]
+
+    def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
+        space, guided = self.space, self.guided
         self.fitted = space.program.guide()
         # A filter has one θ, so its chain takes one lane, and stays in the processor's cache.
         self.guide = self.fitted.guide._replace(chain=np.zeros((space.series.length, 3, 1)))
         self.quick = self.guide
-        self.particles = new_particles(particles, space.series.length)
+        self.particles = new_particles(self.number, space.series.length)
         self.settings = [Settings(True, k, 2, 0.8) for k in (0.0, WIDE, 1.0)] if guided else [PAPER]
         self.widen_every, self.bootstrap_every = 3, 7
         self.updates, self.sweeps = np.zeros(space.series.length), 0
-        self._iteration = 0
+        self._iteration, self._keeping = 0, False
         self._restart_records()
-
-    def start(self, values: np.ndarray, rng: np.random.Generator) -> None:
         if is_flat(values[self.fitted.path]):
             draw_path(self.fitted, values, rng)
         elif self.guided:
             self.fitted.fit(values)
 
-    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> tuple[int, int]:
-        """Returns the count of states that moved, and of resamplings."""
+    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         fitted = self.fitted
+        if not (tuning or self._keeping):
+            self._keeping = True
+            self._forget_updates()
         self._iteration += 1
         self.sweeps += 1
         kind = GUIDED if self._iteration % self.widen_every else WIDENED
@@ -60,21 +68,25 @@ class PathUpdate:
         counts = sweep.unchecked(
             fitted.density, guide, self.particles, settings, values, stream, self.updates
         )
-        if tune and self.guided:
-            self._thetas.append(values[fitted.density.coordinates])
+        self._last = kind, counts
+        return {"update_rate": (counts[0], fitted.density.length), "resamplings": counts[1]}
+
+    def tune(self, values: np.ndarray) -> None:
+        if self.guided:
+            kind, counts = self._last
+            self._thetas.append(values[self.fitted.density.coordinates])
             self._records[kind].append(counts)
             if is_checkpoint(self._iteration):
-                self._tune(values)
-        return counts
+                self._refit(values)
 
-    def forget_updates(self) -> None:
+    def _forget_updates(self) -> None:
         self.updates[:], self.sweeps = 0, 0
 
     def _restart_records(self) -> None:
         self._thetas: list[np.ndarray] = []
         self._records: list[list[tuple[int, int]]] = [[], [], []]
 
-    def _tune(self, values: np.ndarray) -> None:
+    def _refit(self, values: np.ndarray) -> None:
         length, rates, spells = self.space.series.length, np.zeros(3), np.zeros(3)
         for kind, records in enumerate(self._records):
             if records:
@@ -96,10 +108,9 @@ class PathUpdate:
         quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
         self.quick = quick._replace(chain=self.guide.chain)
         self._restart_records()
-        self.forget_updates()
+        self._forget_updates()
 
     def complaint(self, values: np.ndarray) -> str | None:
-        """What the user should know of the sweeps since tuning ended, if anything."""
         label, number = self.space.label, self.particles.number
         advice = f"Sample with step=pgas.steps(particles={4 * number})"
         if (split := split_state(self.fitted.density, values)) is not None:

@@ -1,10 +1,13 @@
 """One chain's joint moves of a path and its parameters, and their tuning."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from pymc_pgas.inference.plan import StateSpace
-from pymc_pgas.inference.starts import is_flat
-from pymc_pgas.inference.updates.path import is_checkpoint
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.roles import StateSpace
+from pymc_pgas.inference.starts import RESTARTS, is_flat
+from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.kernels.particles.guide import Guide
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
 from pymc_pgas.kernels.proposals.following import following_guide
@@ -16,27 +19,37 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 INDEPENDENT = 0.0  # as the scale of a move
 
 
-class WhitenedUpdate:
+@dataclass(eq=False)
+class WhitenedUpdate(Update):
     """Moves a path's parameters together, and the path with them."""
 
-    proposal: AdaptiveProposal
+    space: StateSpace
+    owned: np.ndarray  # the flat positions that its step may move
+    restarts: bool  # whether tuning searches for the mode again
 
-    def __init__(self, space: StateSpace, owned: np.ndarray) -> None:
-        self.space = space
-        self.fitted = space.program.guide()
-        coordinates = space.program.coordinates
-        self._wide = np.isin(coordinates, space.wide)
-        self._own = np.isin(coordinates, owned) & ~self._wide
-        self._acceptance, self._iteration = 1.0, 0
+    @property
+    def programs(self) -> list[Program]:
+        return [self.space.program]
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
+        self.fitted, self._rng = self.space.program.guide(), rng
+        coordinates = self.space.program.coordinates
+        self._wide = np.isin(coordinates, self.space.wide)
+        self._own = np.isin(coordinates, self.owned) & ~self._wide
+        self._acceptance, self._iteration = 1.0, 0
+        self._search(values, relocate)
+
+    def review(self, values: np.ndarray, iteration: int) -> None:
+        if self.restarts and iteration in RESTARTS:
+            self._search(values, relocate=True)
+
+    def _search(self, values: np.ndarray, relocate: bool) -> None:
         """Fit the guide and the proposal at the posterior's mode.
 
         If `relocate`, the chain moves to a point drawn widely round it, so that chains start apart.
         """
-        fitted, coordinates = self.fitted, self.space.program.coordinates
+        fitted, coordinates, rng = self.fitted, self.space.program.coordinates, self._rng
         self.quick = self.careful = fitted.guide
-        self._rng = rng
         self._thetas: list[np.ndarray] = []
         work, z = values.copy(), rng.standard_normal(fitted.density.length)
 
@@ -106,7 +119,7 @@ class WhitenedUpdate:
     def poor(self) -> bool:
         return self._acceptance < 0.6 or not self.fitted.works
 
-    def step(self, values: np.ndarray, stream: np.ndarray, tune: bool) -> float:
+    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         """Independence proposals, and a random walk: seldom if they do well, else every time.
 
         They and the polynomial sites both fail in the tails, so the walk is made more often there,
@@ -116,13 +129,10 @@ class WhitenedUpdate:
         poor = self.poor
         for _ in range(2 if poor else 1):
             acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
-        chance = 1.0 if poor else 0.25 if tune else 0.02
+        chance = 1.0 if poor else 0.25 if tuning else 0.02
         walk = self._move(self.careful, values, stream, self.proposal.scale, chance)
-        if tune:
-            if not np.isnan(walk):
-                self.proposal.learn_scale(walk)
-            self._tune(values, acceptance)
-        return acceptance
+        self._last = acceptance, walk
+        return {"accept_rate": acceptance, "proposal_scale": self.proposal.scale}
 
     def usual_ranges(self) -> list[tuple[int, float, float]]:
         """Each parameter of φ and σ, with the bounds of two standard deviations round its mean."""
@@ -143,7 +153,10 @@ class WhitenedUpdate:
             fitted.density, guide, proposal, values, stream, fitted.sharpness, scale, chance
         )
 
-    def _tune(self, values: np.ndarray, acceptance: float) -> None:
+    def tune(self, values: np.ndarray) -> None:
+        acceptance, walk = self._last
+        if not np.isnan(walk):
+            self.proposal.learn_scale(walk)
         coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
         self._thetas.append(values[coordinates])
         self.proposal.learn_shape(values[coordinates], robust=True)
