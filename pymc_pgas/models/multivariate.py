@@ -15,6 +15,7 @@ from pymc_pgas.data import inputs
 from pymc_pgas.distributions import AR1
 from pymc_pgas.distributions.covariance import lkj_cholesky
 from pymc_pgas.distributions.inspection import fixed_value
+from pymc_pgas.distributions.vague import VagueInverseGamma
 from pymc_pgas.models.priors import (
     JointPrior,
     checked_overrides,
@@ -89,7 +90,7 @@ def msv_model(
 
 def _scales(units: np.ndarray, priors: Mapping[str, Any]) -> TensorVariable:
     if "beta" not in priors:
-        squared = pm.InverseGamma("beta_squared", _VAGUE, _VAGUE * units**2, dims="asset")
+        squared = VagueInverseGamma("beta_squared", _VAGUE, _VAGUE * units**2, dims="asset")
         return pm.Deterministic("beta", pt.sqrt(squared), dims="asset")
     beta = declare("beta", priors["beta"], dims="asset")
     if (value := fixed_value(beta)) is not None and np.any(value <= 0):
