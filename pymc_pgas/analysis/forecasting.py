@@ -18,7 +18,7 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
 )
 from pymc_pgas.analysis.future import FutureData
-from pymc_pgas.structure.dimensions import coordinates, dimensions, labelled
+from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition
 
@@ -52,7 +52,8 @@ def forecast(
         The number of days to forecast.
     data : dict, optional
         The next `horizon` values of each ``pm.Data`` that changes with time, by name, such as
-        ``{"regressors": future}``. Data that are the observations' own lags need none.
+        ``{"regressors": future}``. Of labelled values, the rows after the fit's last are taken.
+        Data that are the observations' own lags need none.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -91,7 +92,10 @@ def forecast(
         _simulate(day, _rows(parameters, i, step), _rows(last, i, step), future, rng)
         for i in range(0, count, step)
     ]
-    return _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
+    result = _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
+    if (dates := future.days.rows) is not None and len(dates):
+        result.coords["origin"] = xr.DataArray(dates, dims="time")[-1].variable
+    return result
 
 
 def _rows(arrays: Arrays, start: int, count: int) -> Arrays:
@@ -186,11 +190,6 @@ def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> 
         values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], *values.shape[1:])
         result[name] = labelled(model, values, (*SAMPLE_DIMS, "horizon", *dims[name]))
     result.coords["horizon"] = np.arange(1, result.sizes["horizon"] + 1)
-    times = [observed.dims[observed.axis] for observed in day.observed]
-    for dates in coordinates(
-        model, times[:1] or dimensions(model, day.paths[0].name)[-1:]
-    ).values():
-        result.coords["origin"] = xr.DataArray(dates, dims="time")[-1].variable
     # Risk measures and plots take the observations by default.
     result.attrs["observed"] = day.observed[0].name if day.observed else ""
     return result

@@ -5,8 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_pgas.analysis.fits.consistency import by_label
+from pymc_pgas.data.alignment import rows_after
+from pymc_pgas.data.labels import Axis, declared_axis, time_axis
+from pymc_pgas.data.series import future_rows
+from pymc_pgas.data.tables import as_frame, is_labelled
 from pymc_pgas.structure.dimensions import coordinates, dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Daily, Day
@@ -22,6 +27,7 @@ class FutureData:
 
     def __init__(self, day: Day, data: Mapping[str, Any], horizon: int) -> None:
         self.day, self.horizon = day, horizon
+        self.days = _fitted_days(day)
         lengths = {len(observed.values) for observed in day.observed}
         if len(lengths) > 1:
             names = [observed.name for observed in day.observed]
@@ -82,13 +88,9 @@ class FutureData:
 
     def _given(self, series: Series, given: Any) -> np.ndarray:
         """The user's values for one series, checked, with time first."""
-        name, model = str(series.name), self.day.model
-        if isinstance(given, pd.DataFrame) and series.axis == 0:
-            for labels in coordinates(model, dimensions(model, name)[1:2]).values():
-                given = _in_order(given, labels, name)
-        else:
-            others = [dim for k, dim in enumerate(dimensions(model, name)) if k != series.axis]
-            given = by_label(given, model, others if series.axis == 0 else [])
+        name = str(series.name)
+        if is_labelled(given):
+            given = self._by_label(series, given)
         try:
             values = np.asarray(given, dtype=float)
         except (TypeError, ValueError) as error:
@@ -104,6 +106,37 @@ class FutureData:
             raise ValueError(f"The future values of {name!r} hold NaN or infinity.")
         return np.moveaxis(values.reshape(shape), series.axis, 0)
 
+    def _by_label(self, series: Series, given: Any) -> Any:
+        """Labelled values on the days of the forecast, laid out as the model's are."""
+        model, what = self.day.model, f"future values of {series.name!r}"
+        others = list(dimensions(model, str(series.name)))
+        time = others.pop(series.axis)
+        # The data's own days, where it has them, may run past the observations'.
+        own = coordinates(model, [time]).get(time)
+        days = self.days if own is None else declared_axis(own, f"coordinate {time!r}")
+        named = isinstance(given, xr.DataArray) and bool({time, *others} & set(given.dims))
+        if named:
+            given = by_label(given, model, others)
+        if len(others) > 1 or getattr(given, "ndim", 1) > 2:
+            if named and given.dims[0] in given.indexes:
+                axis = time_axis(given.get_index(given.dims[0]), what)
+                given = given[rows_after(days, axis, self.horizon, what)]
+            return np.moveaxis(np.asarray(given), 0, series.axis) if named else given
+        frame = as_frame(given, what)
+        if series.axis == 1 and not named and not isinstance(given, pd.Series):
+            frame = frame.T
+        names = next(iter(coordinates(model, others).values()), None)
+        values = future_rows(frame, days, names, (self.horizon, series.values[0].size), what)
+        return values.T if series.axis else values
+
+
+def _fitted_days(day: Day) -> Axis:
+    """The model's own days, once sure that the last of them is the latest."""
+    times = [observed.dims[observed.axis] for observed in day.observed]
+    [time] = times[:1] or dimensions(day.model, day.paths[0].name)[-1:]
+    labels = coordinates(day.model, [time]).get(time, pd.RangeIndex(0))
+    return declared_axis(labels, f"coordinate {time!r}")
+
 
 def _on(source: Source, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> np.ndarray:
     if isinstance(source, np.ndarray):
@@ -114,15 +147,3 @@ def _on(source: Source, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> np
     if ahead < lag:
         return observed.values[None, None, ahead - lag]
     return drawn[observed.name][ahead - lag]
-
-
-def _in_order(frame: pd.DataFrame, labels: pd.Index, name: str) -> pd.DataFrame:
-    wanted = list(map(str, labels))
-    frame = frame.rename(columns=str)
-    if set(wanted) <= set(frame.columns):
-        return frame[wanted]
-    if set(wanted) & set(frame.columns):
-        raise ValueError(
-            f"The future values of {name!r} need the columns {wanted}, but have {list(frame)}."
-        )
-    return frame

@@ -9,6 +9,9 @@ import xarray as xr
 from scipy import special
 
 from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, select
+from pymc_pgas.data.labels import column_labels
+from pymc_pgas.data.series import one_series
+from pymc_pgas.data.tables import is_labelled
 
 Levels = float | Sequence[float]
 
@@ -109,6 +112,9 @@ def portfolio_weights(weights: Any, returns: xr.DataArray, dims: Sequence[Any]) 
     if isinstance(weights, xr.DataArray):
         weights = weights.to_series()
     if isinstance(weights, Mapping | pd.Series):
+        weights = pd.Series(weights, dtype=object)
+        if isinstance(weights.index, pd.MultiIndex) and assets.inferred_type == "string":
+            weights = weights.set_axis(column_labels(weights.index, "weights"))
         if unknown := [name for name in dict(weights) if name not in assets]:
             raise KeyError(f"`weights` has {unknown}, but the assets are {list(assets)}.")
         weights = [weights.get(name, 0.0) for name in assets]
@@ -169,6 +175,7 @@ def coverage_tests(violations: Any, *, level: float = 0.99) -> pd.Series:
     ----------
     violations : array of bool
         Whether each day's loss exceeded its value at risk, in order of time. NaN is a missing day.
+        Labels are read as in `sv_model`.
     level : float, default 0.99
         The confidence level of the value at risk.
 
@@ -187,6 +194,8 @@ def coverage_tests(violations: Any, *, level: float = 0.99) -> pd.Series:
     [1.0, 0.0]
     """
     rate = 1 - check_levels(level).item()
+    if is_labelled(violations):
+        violations = one_series(violations, "violations", sort=True)[0]
     days = np.asarray(violations, dtype=float)
     seen = days[~np.isnan(days)]
     if days.ndim != 1 or not np.isin(seen, (0, 1)).all():

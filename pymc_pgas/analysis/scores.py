@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_pgas.data.series import shared_days
+from pymc_pgas.data.tables import is_labelled
+
 
 def compare_scores(results: Mapping[str, Any]) -> pd.DataFrame:
     """Rank models by their one-step predictive log score.
@@ -44,7 +47,7 @@ def compare_scores(results: Mapping[str, Any]) -> pd.DataFrame:
     if not isinstance(results, Mapping) or not results:
         raise TypeError("`results` must be a dict of filters or backtests, by the models' names.")
     columns = {name: _daily_scores(name, result) for name, result in results.items()}
-    table = pd.concat(columns, axis=1, join="inner").dropna()
+    table = shared_days(columns, "scores")
     if table.empty:
         raise ValueError("The results have no day in common. Do they label their days alike?")
     totals = table.sum().sort_values(ascending=False)
@@ -59,18 +62,16 @@ def compare_scores(results: Mapping[str, Any]) -> pd.DataFrame:
     )
 
 
-def _daily_scores(name: str, result: Any) -> pd.Series:
+def _daily_scores(name: str, result: Any) -> Any:
     if isinstance(result, xr.Dataset) and "log_likelihood" in result:
         # A day with no observation scores zero, to within rounding.
         result = result["log_likelihood"].where(abs(result["log_likelihood"]) > 1e-9)
-    if isinstance(result, xr.DataArray) and result.ndim == 1:
-        result = result.to_series()
-    if not isinstance(result, pd.Series | np.ndarray) or result.ndim != 1:
+    if isinstance(result, xr.Dataset) or not (is_labelled(result) or np.ndim(result) == 1):
         raise TypeError(
             f"{name!r} must be the result of particle_filter or backtest, or a Series of log "
             f"densities, but it is a {type(result).__name__}."
         )
-    return pd.Series(result)
+    return result
 
 
 def _error_of_sum(terms: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """Out-of-sample forecasts, from refits and the filter between them."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,9 @@ from pymc_pgas.analysis.fits.results import RandomSeed, check_count
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.batch.many import ModelBuilder, check_fit_options, sample
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
+from pymc_pgas.data.labels import describe
+from pymc_pgas.data.series import checked_rows
+from pymc_pgas.data.tables import as_frame
 from pymc_pgas.models import sv_model
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -72,7 +76,7 @@ def backtest(
     Parameters
     ----------
     data : Series, DataFrame or array
-        A row for each day, oldest first.
+        A row for each day, oldest first. Its labels are read and checked as in `sv_model`.
     model : callable, default `sv_model`
         Takes some consecutive rows of `data` and returns their ``pm.Model``. Its priors may depend
         on those rows as a whole, but its likelihood may not.
@@ -115,6 +119,7 @@ def backtest(
     train, stride = check_count("train", train, least=2), check_count("refit_every", refit_every)
     if window not in ("expanding", "rolling"):
         raise ValueError(f'`window` must be "expanding" or "rolling", but it is {window!r}.')
+    data = checked_rows(as_frame(data, "returns") if isinstance(data, Mapping) else data)
     if train >= len(data):
         raise ValueError(
             f"`train` is {train}, which leaves none of the {len(data)} days to forecast."
@@ -143,9 +148,7 @@ def backtest(
         _refit, tasks, executor=executor, cores=cores, progressbar=progressbar, title="Backtesting"
     )
     result = _assemble(whole, returns, outcomes, stride, levels)
-    report(
-        [str(day).removesuffix(" 00:00:00") for day in result.indexes["refit"]], outcomes, "refits"
-    )
+    report([describe(day) for day in result.indexes["refit"]], outcomes, "refits")
     return result if np.ndim(level) else result.isel(level=0)
 
 

@@ -1,22 +1,26 @@
 """A fit for each of many series."""
 
 import inspect
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
 
 from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, RandomSeed, last_states, posterior
 from pymc_pgas.analysis.smoothing import path_summary
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
+from pymc_pgas.data.alignment import joined
+from pymc_pgas.data.labels import read_axis
+from pymc_pgas.data.series import checked_rows, named_series
 from pymc_pgas.models import sv_model
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.observations import shape_of
-from pymc_pgas.structure.simulation.day import model_paths
+from pymc_pgas.structure.paths import model_paths
+from pymc_pgas.structure.timeline import timeline_for
 
 ModelBuilder = Callable[[Any], pm.Model]
 
@@ -40,7 +44,8 @@ def fit_many(
     Parameters
     ----------
     data : DataFrame, dict, 2-D array or list
-        One series in each column, or in each entry of a dict or a list.
+        One series in each column, or in each entry of a dict or a list. A column of dates is time,
+        as in `sv_model`.
     model : callable, default `sv_model`
         Takes one series and returns its ``pm.Model``.
     keep : callable, optional
@@ -74,7 +79,9 @@ def fit_many(
     >>> dict(fits["phi"].sizes)
     {'series': 3, 'chain': 1, 'draw': 100}
     """
-    names, series = _split(data)
+    names, series = named_series(data)
+    if not series:
+        raise ValueError("`data` holds no series.")
     check_fit_options(model, sample_kwargs)
     root = root_seed(random_seed)
     tasks = [
@@ -84,8 +91,8 @@ def fit_many(
     outcomes = run_tasks(
         _fit_one, tasks, executor=executor, cores=cores, progressbar=progressbar, title="Fitting"
     )
-    result, outcomes = _gather(names, outcomes)
-    report(names, outcomes, "series")
+    result, outcomes = _gather(names, _on_own_days(outcomes, series))
+    report(list(names), outcomes, "series")
     return result
 
 
@@ -139,7 +146,7 @@ def sample(
 def _fit_one(
     data: Any, build: ModelBuilder, keep: Callable, seed: np.random.SeedSequence, options: dict
 ) -> xr.Dataset:
-    kept = keep(*sample(build, data, seed, options))
+    kept = keep(*sample(build, checked_rows(data), seed, options))
     if isinstance(kept, xr.DataArray):
         kept = kept.to_dataset(name=kept.name or "value")
     if not isinstance(kept, xr.Dataset):
@@ -150,20 +157,7 @@ def _fit_one(
 
 def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
     draws, paths = posterior(idata), model_paths(model)
-    times = {dimensions(model, path.name)[-1] for path in paths}
-    # A daily variable that was declared without dims is known by its length.
-    length = shape_of(paths[0].rv)[-1]
-    times |= {
-        str(dim)
-        for dim, size in draws.sizes.items()
-        if "_dim_" in str(dim) and length > 20 and abs(size - length) <= 1
-    }
-    daily = {path.name for path in paths} | {
-        name
-        for name, values in draws.items()
-        if times & set(values.dims) or str(name).endswith("_unobserved")
-    }
-    kept = draws[[name for name in draws if name not in daily]].drop_attrs()
+    kept = draws.drop_vars(_daily(draws, model)).drop_attrs()
     for path in paths:
         dims = (*SAMPLE_DIMS, *dimensions(model, path.name)[:-1])
         last = last_states(idata, path.name, shape_of(path.rv)[:-1])
@@ -175,34 +169,42 @@ def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
     return kept
 
 
-def _split(data: Any) -> tuple[list, list]:
-    if isinstance(data, xr.DataArray):
-        data = data.to_pandas()
-    if isinstance(data, pd.DataFrame):
-        dated = data.select_dtypes(["datetime", "datetimetz"]).columns
-        data = data.set_index(dated[0]) if len(dated) == 1 else data
-        names, series = list(data.columns), [column for _, column in data.items()]
-    elif isinstance(data, Mapping):
-        names, series = list(data), list(data.values())
-    elif isinstance(data, np.ndarray) and data.ndim == 2:
-        names, series = list(range(data.shape[1])), list(data.T)
-    elif isinstance(data, list | tuple) and all(np.ndim(values) for values in data):
-        names, series = list(range(len(data))), list(data)
-    elif hasattr(data, "to_pandas"):
-        return _split(data.to_pandas())
-    else:
-        raise TypeError(
-            "`data` must hold several series: a DataFrame or 2-D array with one in each column, "
-            "or a dict or list of them. Fit a single series with pm.sample."
-        )
-    if not names:
-        raise ValueError("`data` holds no series.")
-    if repeated := [name for name, count in Counter(map(str, names)).items() if count > 1]:
-        raise ValueError(f"Each series needs its own name, but {repeated} are repeated.")
-    return names, series
+def _daily(draws: xr.Dataset, model: pm.Model) -> list[str]:
+    """The variables that gain a value with each day."""
+    timeline = timeline_for(model)
+    times = {dimensions(model, path)[-1] for path in timeline.shapes}
+    times |= {timing.dim for timing in timeline.timings.values()}
+    growing = {*timeline.shapes, *timeline.daily}
+    lengths = {shape[-1] + lag for shape in timeline.shapes.values() for lag in (-1, 0, 1)}
+
+    def is_daily(name: str) -> bool:
+        if name in growing or name.endswith("_unobserved") or times & set(draws[name].dims):
+            return True
+        # An axis with no name is time if it is as long, and no parameter accounts for it.
+        sizes = lengths & {n for dim, n in draws[name].sizes.items() if f"{name}_dim_" in str(dim)}
+        sources = set(ancestors([model[name]], model.free_RVs)).intersection(model.free_RVs)
+        if sizes and growing.isdisjoint(rv.name for rv in sources):
+            sizes -= {n for rv in sources for n in shape_of(rv)}
+        return bool(sizes)
+
+    return list(filter(is_daily, map(str, draws)))
 
 
-def _gather(names: Sequence, outcomes: list[Outcome]) -> tuple[xr.Dataset, list[Outcome]]:
+def _on_own_days(outcomes: list[Outcome], series: list) -> list[Outcome]:
+    """Where series of different days have models with no labels, give each result its series'."""
+    if not all(isinstance(each, pd.Series) for each in series) or all(
+        each.index.equals(series[0].index) for each in series
+    ):
+        return outcomes
+    done = [(o.value, each) for o, each in zip(outcomes, series, strict=True) if not o.error]
+    for dim in {dim for kept, _ in done for dim in kept.dims} - set(SAMPLE_DIMS):
+        if all(dim in k.dims and k.get_index(dim).equals(pd.RangeIndex(len(s))) for k, s in done):
+            for kept, each in done:
+                kept.coords[dim] = read_axis(each.index).labels.rename(dim)
+    return outcomes
+
+
+def _gather(names: pd.Index, outcomes: list[Outcome]) -> tuple[xr.Dataset, list[Outcome]]:
     """Stack the results. Dates are joined, and a failed series is NaN throughout."""
     done = [index for index, outcome in enumerate(outcomes) if not outcome.error]
     result = xr.Dataset(coords={"series": done})
@@ -216,7 +218,7 @@ def _gather(names: Sequence, outcomes: list[Outcome]) -> tuple[xr.Dataset, list[
             note = "The series' labels could not be joined, so positions stand for them."
             outcomes = [o._replace(warning=f"{o.warning} {note}".strip()) for o in outcomes]
     result = result.reindex(series=range(len(names)), copy=False).assign_coords(
-        series=pd.Index(names, tupleize_cols=False),
+        series=pd.Index(list(names)),
         error=("series", np.array([outcome.error for outcome in outcomes], dtype=object)),
         warning=("series", np.array([outcome.warning for outcome in outcomes], dtype=object)),
     )
@@ -224,9 +226,15 @@ def _gather(names: Sequence, outcomes: list[Outcome]) -> tuple[xr.Dataset, list[
 
 
 def _stack(parts: list[xr.Dataset]) -> xr.Dataset:
-    for dim in parts[0].indexes:
-        if len({part.indexes[dim].inferred_type for part in parts if dim in part.indexes}) > 1:
-            raise TypeError(f"The labels of {dim!r} are of different kinds.")
+    for dim in set(parts[0].indexes) - {"series"}:
+        indexes = [part.get_index(dim) for part in parts if dim in part.dims]
+        if len(indexes) < len(parts) or all(index.equals(indexes[0]) for index in indexes):
+            continue
+        every, indexes = joined(indexes)
+        parts = [
+            part.assign_coords({dim: index.rename(dim)}).reindex({dim: every.rename(dim)})
+            for part, index in zip(parts, indexes, strict=True)
+        ]
     return xr.concat(
         parts, "series", data_vars="all", coords="different", compat="equals", join="outer"
     )

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_pgas.data.labels import describe, holds_dates
+from pymc_pgas.data.alignment import rows_on
+from pymc_pgas.data.dates import holds_dates
+from pymc_pgas.data.labels import describe
 from pymc_pgas.data.tables import as_frame, place, tidy
 
 # Liquid shares are unchanged on one or two days in a hundred.
@@ -38,8 +40,7 @@ def read_panel(returns: Any) -> pd.DataFrame:
 
 def read_regressors(regressors: Any, returns: pd.DataFrame) -> pd.DataFrame:
     """Return the regressors as a checked frame, with a row for each day of the returns."""
-    frame = tidy(as_frame(regressors, "regressors"), "regressors", trends=True)
-    frame = _on_the_days_of(_in_zone_of(frame, returns), frame).set_axis(returns.index)
+    frame = on_the_days_of(returns, tidy(regressors, "regressors", trends=True), "regressors")
     observed = returns.iloc[:, 0].notna().to_numpy()
     for name in frame:
         values = frame[name].to_numpy()
@@ -55,6 +56,18 @@ def read_regressors(regressors: Any, returns: pd.DataFrame) -> pd.DataFrame:
             )
     # What is left falls on days that carry no information.
     return frame.fillna(0.0)
+
+
+def on_the_days_of(returns: pd.DataFrame, frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Return a tidy frame's rows for the days of the returns, with NaN where it has none."""
+    rows = rows_on(returns.attrs["axis"], frame.attrs["axis"], what, "returns")
+    if (rows < 0).all():
+        raise ValueError(
+            f"The rows of the {what} start at {describe(frame.index[0])} and those of the returns "
+            f"at {describe(returns.index[0])}, and no label is in both. Give them the same index "
+            '(.to_period("M") does so for months), or pass .to_numpy() to match them by position.'
+        )
+    return frame.reset_index(drop=True).reindex(rows).set_axis(returns.index)
 
 
 def residuals(returns: pd.DataFrame, regressors: pd.DataFrame | None) -> pd.DataFrame:
@@ -111,22 +124,27 @@ def doubts(returns: pd.DataFrame, unexplained: pd.DataFrame) -> list[str]:
     return list(found.values())
 
 
-def _read_returns(returns: Any) -> pd.DataFrame:
-    frame = as_frame(returns, "returns")
+def check_upright(frame: pd.DataFrame, *, counting: bool) -> None:
+    """Refuse a table with dates along the top; or, if `counting`, more columns than rows."""
     rows, columns = frame.shape
     dated_rows = holds_dates(frame.index) or (columns and holds_dates(pd.Index(frame.iloc[:, 0])))
     # A square table of three days and three assets shows no sign of being on its side.
-    sideways = columns > max(rows, 2) or (columns > 2 and holds_dates(frame.columns))
+    sideways = (counting and columns > max(rows, 2)) or (columns > 2 and holds_dates(frame.columns))
     if rows and sideways and not dated_rows:
         raise ValueError(
             f"The returns have {rows} rows and {columns} columns, and seem to lie on their side. "
             "Time must run down the rows: pass the transpose, returns.T. If there really are more "
             "assets than days, label the rows with dates."
         )
+
+
+def _read_returns(returns: Any) -> pd.DataFrame:
+    frame = as_frame(returns, "returns")
+    check_upright(frame, counting=True)
     for name, dtype in frame.dtypes.items():
         if pd.api.types.is_bool_dtype(dtype):
             raise TypeError(f"The returns{place(frame, name)} are True and False, not numbers.")
-    return tidy(frame, "returns", trends=False)
+    return tidy(returns, "returns", trends=False)
 
 
 def _check_columns(frame: pd.DataFrame) -> None:
@@ -142,41 +160,6 @@ def _check_columns(frame: pd.DataFrame) -> None:
         else:
             continue
         raise ValueError(f"The returns{place(frame, name)} {problem}. {advice}")
-
-
-def _in_zone_of(regressors: pd.DataFrame, returns: pd.DataFrame) -> pd.Index:
-    """Return the returns' labels on the regressors' clock. Plain dates are the same in any zone."""
-    days, zones = returns.index, [frame.attrs.get("zone") for frame in (returns, regressors)]
-    if None in zones or (days.is_normalized and regressors.index.is_normalized):
-        return days
-    stamps = days.tz_localize(zones[0], ambiguous=np.ones(len(days), bool))
-    return stamps.tz_convert(zones[1]).tz_localize(None)
-
-
-def _on_the_days_of(days: pd.Index, frame: pd.DataFrame) -> pd.DataFrame:
-    """Match regressors to days: by label where both have labels, or else by position."""
-    if frame.index.equals(days):
-        return frame
-    if _is_numbered(days) or _is_numbered(frame.index):
-        if len(frame) != len(days):
-            raise ValueError(
-                f"The regressors have {len(frame)} rows, but the returns have {len(days)}. They "
-                "need one row for each return, and a column for each regressor."
-            )
-        return frame.set_axis(days)
-    # As text, dates match whether or not they were parsed.
-    rows = frame.index.map(describe).get_indexer(days.map(describe))
-    if (rows < 0).all():
-        raise ValueError(
-            f"The regressors' rows start at {describe(frame.index[0])} and the returns' at "
-            f"{describe(days[0])}, and no label is in both. Give them the same index, or pass "
-            "regressors.to_numpy() to match them by position."
-        )
-    return frame.reset_index(drop=True).reindex(rows).set_axis(days)
-
-
-def _is_numbered(labels: pd.Index) -> bool:
-    return labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _looks_like_prices(values: np.ndarray) -> bool:

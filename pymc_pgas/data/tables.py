@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -12,11 +13,23 @@ from pandas.api.types import (
     infer_dtype,
     is_bool_dtype,
     is_complex_dtype,
-    is_integer_dtype,
     is_numeric_dtype,
 )
 
-from pymc_pgas.data.labels import column_labels, describe, holds_dates, is_label_name, time_labels
+from pymc_pgas.data.dates import TIME_NAMES, from_numbers, holds_dates, is_time_name
+from pymc_pgas.data.labels import Axis, column_labels, describe, time_axis, warn
+
+# Under these names even plain numbers label the rows. pandas calls a nameless column "Unnamed: 0".
+_LABEL_NAMES = TIME_NAMES | {"unnamed: 0", "index", ""}
+# A regressor may be a trend called "time" or "year", but is never called any of these.
+_NO_TREND_NAMES = {"date", "dates", "datetime", "timestamp", "unnamed: 0", ""}
+# What files write for a missing value, with either sign, and two of them turned from percent.
+_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.99, 99999, 999999, 0.9999, 9.99]
+
+
+def is_labelled(data: Any) -> bool:
+    """Say whether the data are a table or a series, and not a bare array."""
+    return isinstance(data, pd.Series | pd.DataFrame | Mapping) or hasattr(data, "to_pandas")
 
 
 def as_frame(data: Any, what: str) -> pd.DataFrame:
@@ -37,35 +50,89 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else _frame_of_array(data, what)
 
 
-def tidy(frame: pd.DataFrame, what: str, *, trends: bool) -> pd.DataFrame:
+def tidy(data: Any, what: str, *, trends: bool) -> pd.DataFrame:
     """Return a new frame of floats, with NaN for what is missing and checked labels.
 
-    A column of dates becomes the index. So does a column of numbers named "date"; or "day", say,
-    unless the table may hold `trends`. The attribute "zone" is that in which the labels tell time.
+    The attribute "axis" is its `Axis`, for lining it up with other tables.
     """
-    _check_separator(frame, what)
-    frame = frame.set_axis(column_labels(frame.columns, what), axis=1)
-    # A spreadsheet's spare cells arrive as nameless empty columns, and as rows with no date.
-    spare = [c for c in frame if str(c).startswith("Unnamed: ") and _is_blank(frame[c]).all()]
-    if "Unnamed: 0" in frame and holds_dates(frame.index) and _counts(frame["Unnamed: 0"]):
-        spare.append("Unnamed: 0")
-    frame = frame.drop(columns=spare)
-    label_columns = _label_columns(frame, what, trends)
-    if label_columns:
-        labels = frame[label_columns[0]]
-        frame = frame.drop(columns=label_columns).set_axis(pd.Index(labels.mask(_is_blank(labels))))
-    if not isinstance(frame.index, pd.MultiIndex) and frame.index.hasnans:
-        frame = frame[~(frame.index.isna() & frame.apply(_is_blank).all(axis=1).to_numpy())]
+    frame, axis = split_time(as_frame(data, what), what, trends=trends)
     if frame.empty:
         advice = " If they came from read_csv, check `sep` and `index_col`." if len(frame) else ""
         raise ValueError(f"The {what} are empty: there are no numbers to fit.{advice}")
-    stamps = frame.index
-    frame = frame.set_axis(time_labels(stamps, what, parse_text=bool(label_columns)))
-    values = np.column_stack([_numbers(frame, column, what) for column in frame])
-    frame = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
-    if zone := getattr(stamps, "tz", None):
-        frame.attrs["zone"] = zone if frame.index.equals(stamps.tz_localize(None)) else "UTC"
+    frame = numbers(frame.set_axis(axis.labels), what)
+    frame.attrs["axis"] = axis_of(data, axis)
     return frame
+
+
+def axis_of(data: Any, axis: Axis) -> Axis:
+    """Return the axis, less the row numbers that only the conversion to a frame gave the data."""
+    return axis if _has_index(data) or axis.readings else replace(axis, rows=None)
+
+
+def _has_index(data: Any) -> bool:
+    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        return any(_has_index(each) or not np.ndim(each) for each in data.values())
+    return isinstance(data, pd.Series | pd.DataFrame) or bool(getattr(data, "indexes", None))
+
+
+def split_time(
+    frame: pd.DataFrame, what: str, *, trends: bool, least: int = 1, sort: bool = False
+) -> tuple[pd.DataFrame, Axis]:
+    """Return the cells that are data, as they came but indexed by time, and their checked axis.
+
+    A column of dates is time. So is a column of numbers named "date"; or "day", say, unless the
+    table may hold `trends`. Numbers are always data in a table of at most `least` columns.
+    """
+    _check_separator(frame, what)
+    frame = _without_spare_cells(frame.set_axis(column_labels(frame.columns, what), axis=1))
+    rows = frame.index
+    frame = _dates_from_parts(frame) if frame.shape[1] > least + 1 else frame
+    if names := _label_columns(frame, what, trends, least):
+        labels = frame[names[0]]
+        frame = frame.drop(columns=names).set_axis(pd.Index(labels.mask(_is_blank(labels))))
+    if not isinstance(frame.index, pd.MultiIndex) and frame.index.hasnans:
+        kept = ~(frame.index.isna() & frame.apply(_is_blank).all(axis=1).to_numpy())
+        frame, rows = frame[kept], rows[kept]
+    axis = time_axis(frame.index, what, column=bool(names), sort=sort)
+    return frame, replace(axis, rows=rows) if names else axis
+
+
+def _without_spare_cells(frame: pd.DataFrame) -> pd.DataFrame:
+    """Drop the nameless empty columns of a spreadsheet, and a row counter beside dates."""
+    spare = [c for c in frame if str(c).startswith("Unnamed: ") and _is_blank(frame[c]).all()]
+    if "Unnamed: 0" in frame and holds_dates(frame.index) and _counts(frame["Unnamed: 0"]):
+        spare.append("Unnamed: 0")
+    return frame.drop(columns=spare)
+
+
+def numbers(frame: pd.DataFrame, what: str, *, finite: bool = True) -> pd.DataFrame:
+    """Return the cells as a new frame of floats."""
+    values = np.column_stack([_numbers(frame, column, what, finite) for column in frame])
+    frame = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
+    warn_of_codes(frame, what)
+    return frame
+
+
+def warn_of_codes(frame: pd.DataFrame, what: str) -> None:
+    """Warn of the first value such as -99.99 that lies far from the rest of its column."""
+    for name, column in frame.select_dtypes(["floating", "integer"]).items():
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        sizes = np.abs(values).clip(max=1e30)
+        nines = np.isin(sizes.astype("float32"), np.array(_CODES, "float32"))
+        rest = sizes[~nines & (sizes > 0)] if nines.any() else sizes[:0]
+        if not len(rest):
+            continue
+        far = (sizes > 2 * rest.max()) & ((sizes > 10) | (len(rest) > 20))
+        far |= (values < -99.5) & (sizes > 5 * np.median(rest))
+        if (coded := nines & far).any():
+            row = int(np.argmax(coded))
+            code = f"{values[row]:g}"
+            warn(
+                f"The {what} hold {code}{place(frame, name, row)}, which looks like a code for a "
+                f"missing value. If it is, pass na_values=[{code}] to read_csv, or use "
+                f"data.mask(np.isclose(data, {code}))."
+            )
+            return
 
 
 def place(frame: pd.DataFrame, column: object, row: int | None = None) -> str:
@@ -123,38 +190,88 @@ def _is_blank(column: pd.Series) -> pd.Series:
     return column.isna() | (column.astype(str).str.strip() == "")
 
 
-def _label_columns(frame: pd.DataFrame, what: str, trends: bool) -> list:
+def _dates_from_parts(frame: pd.DataFrame) -> pd.DataFrame:
+    """Join a column of years and one of months or quarters, if nothing else dates the rows."""
+    known = ("year", "quarter", "month", "day")
+    parts = {str(name).lower(): name for name in frame if str(name).lower() in known}
+    if "year" not in parts or parts.keys().isdisjoint(["month", "quarter"]):
+        return frame
+    table = pd.DataFrame({part: frame[name] for part, name in parts.items()})
+    if not all(map(is_numeric_dtype, table.dtypes)) or any(
+        map(holds_dates, [frame.index, *(pd.Index(frame[name]) for name in frame)])
+    ):
+        return frame
+    month = table["month"] if "month" in table else 3 * table["quarter"] - 2
+    table = table[["year"]].assign(month=month, day=table.get("day", 1))
+    stamps = pd.to_datetime(table, errors="coerce")
+    if stamps.dropna().duplicated().any() or stamps.isna().all():
+        return frame
+    return frame.drop(columns=list(parts.values())).assign(**{parts["year"]: stamps})
+
+
+def _label_columns(frame: pd.DataFrame, what: str, trends: bool, least: int) -> list:
     """Return the columns that label the rows, the best first."""
     dates = [name for name in frame if holds_dates(pd.Index(frame[name]))]
     if len(dates) > 1:
         raise ValueError(
             f"The {what} have several columns of dates: {dates}. Keep one, and drop the others."
         )
-    if frame.shape[1] == 1:
+    if frame.shape[1] <= least:
         return dates
-    named = [
-        n
-        for n in frame
-        if n not in dates and is_label_name(n, trends=trends) and _can_label(frame[n])
-    ]
+    # A heading or a second table in a file turns a column of numbers into text.
+    others = {name: _as_numbers(frame[name]) for name in frame if name not in dates}
+    dates += [name for name in others if _numbers_are_dates(others[name], trends)]
     if not dates and holds_dates(frame.index):
         return []
+    names = _NO_TREND_NAMES if trends else _LABEL_NAMES
+    named = [
+        n for n in others if str(n).strip().lower() in names or (is_time_name(n) and not trends)
+    ]
+    named = [name for name in named if _can_label(others[name])]
+    if not trends and not dates and not named:
+        named = [name for name in others if _holds_years(others[name])][:1]
     # A row counter, if there is one, comes before the other columns in a file.
-    return dates + named[::-1]
+    return dates + [name for name in named[::-1] if name not in dates]
+
+
+def _as_numbers(column: pd.Series) -> pd.Series:
+    if is_numeric_dtype(column) or column.dtype.kind in "mM":
+        return column
+    found = pd.to_numeric(column.astype(object), errors="coerce")
+    return found if found.notna().any() else column
+
+
+def _numbers_are_dates(column: pd.Series, trends: bool) -> bool:
+    values = pd.Index(column.dropna())
+    times = from_numbers(values)
+    if times is None or is_time_name(column.name):
+        return times is not None
+    if len(values) < 2 or values.nunique() < len(values) / 2:
+        return False
+    if np.median(np.abs(values)) < 1e8:
+        return True
+    # Volumes and populations are as large as epoch times, but do not fall on whole minutes.
+    ordered = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    return (ordered and not trends) or (len(values) > 2 and (times == times.floor("min")).all())
+
+
+def _holds_years(column: pd.Series) -> bool:
+    """Tell years, under any name, from returns."""
+    values = column.dropna()
+    return len(values) >= 5 and _counts(values) and bool(values.between(1800, 2100).all())
 
 
 def _counts(column: pd.Series) -> bool:
-    return is_integer_dtype(column) and bool((column.diff().abs()[1:] == 1).all())
+    return is_numeric_dtype(column) and bool((column.diff().abs().iloc[1:] == 1).all())
 
 
 def _can_label(column: pd.Series) -> bool:
     """Tell labels from returns that happen to be named "index" or "day"."""
-    if not is_numeric_dtype(column):
-        return bool(pd.to_numeric(column, errors="coerce").isna().all())
-    return bool((column.dropna() >= 0).all())
+    # Epoch times before 1970 are negative too, but large.
+    return not is_numeric_dtype(column) or not column.between(-1e4, 0, inclusive="neither").any()
 
 
-def _numbers(frame: pd.DataFrame, name: object, what: str) -> np.ndarray:
+def _numbers(frame: pd.DataFrame, name: object, what: str, finite: bool) -> np.ndarray:
     column = frame[name]
     if is_complex_dtype(column) or column.dtype.kind in "mM":
         raise TypeError(f"The {what}{place(frame, name)} must be real numbers, not {column.dtype}.")
@@ -168,7 +285,7 @@ def _numbers(frame: pd.DataFrame, name: object, what: str) -> np.ndarray:
                 f"is not a number. {_advice_on_text(str(cells.iloc[row]))}"
             )
     values = column.to_numpy(dtype=float, na_value=np.nan)
-    if np.isinf(values).any():
+    if finite and np.isinf(values).any():
         row = int(np.argmax(np.isinf(values)))
         raise ValueError(
             f"The {what} hold an infinite value{place(frame, name, row)}. A price of zero gives "

@@ -4,16 +4,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import convert_shape
+from pymc.distributions.shape_utils import convert_dims, convert_shape
 from pytensor.link.numba.dispatch.basic import numba_njit
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.linalg.blas import dtbsv
 
+from pymc_pgas.data.labels import declared_axis
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
 
 _NOT_STATIONARY = "AR1 needs abs(phi) < 1 and sigma > 0: give them priors that keep to that range."
@@ -108,6 +110,13 @@ class AR1(Continuous):
     """
 
     rv_op = AR1RV()
+
+    def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Any:
+        model = pm.Model.get_context(error_if_none=False)
+        for time in (convert_dims(dims) or ())[-1:] if model else ():
+            if (labels := model.coords.get(time)) is not None:
+                declared_axis(labels, f"coordinate {time!r}")
+        return super().__new__(cls, name, *args, dims=dims, **kwargs)
 
     @classmethod
     def dist(cls, mu: Any, phi: Any, sigma: Any, *, shape: Any = None, **kwargs: Any) -> Any:

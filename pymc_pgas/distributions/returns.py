@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
+from pymc_pgas.data.series import declared_data
 from pymc_pgas.distributions.ar1 import AR1RV
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
 
@@ -63,6 +64,7 @@ def Returns(
     >>> model.named_vars_to_dims["y"]
     ('time',)
     """
+    mean = declared_data(observed, mean)
     x, mean = pt.as_tensor(x), pt.as_tensor(mean).astype("floatX")
     if observed is not None:
         observed = _checked_observations(name, observed, x, mean)

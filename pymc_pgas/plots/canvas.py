@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_pgas.data.labels import plot_positions
+
 DATA_COLOUR, ALERT_COLOUR = "0.35", "C3"
 _GREEK = {"mu": "μ", "phi": "φ", "sigma": "σ", "nu": "ν", "rho": "ρ", "beta": "β"}
 # More points than this cannot be seen, and make a filled band slow or impossible to draw.
@@ -40,22 +42,12 @@ def grid(axes: Any, rows: int, columns: int, size: tuple[float, float], **option
 
 def time_axis(ax: Any, values: xr.DataArray, dim: Any, *, label: bool = True) -> pd.Index:
     """Prepare the horizontal axis for a dimension, and return the positions of its labels."""
-    index = values[dim].to_index()
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif index.inferred_type in ("date", "datetime"):
-        index = pd.DatetimeIndex(index)
-    elif index.inferred_type == "string":
-        dates = pd.to_datetime(index, format="ISO8601", errors="coerce")
-        index = index if dates.hasnans else dates
+    index = plot_positions(values[dim].to_index())
     dated = isinstance(index, pd.DatetimeIndex)
     if dated:
         dates = require("matplotlib.dates")
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        index = index.tz_localize(None)
-    elif not pd.api.types.is_numeric_dtype(index):
-        index = pd.RangeIndex(len(index))
     if label:
         ax.set_xlabel("Date" if dated else "Time")
     ax.margins(x=0.01)

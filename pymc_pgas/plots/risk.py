@@ -9,6 +9,9 @@ import xarray as xr
 
 from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, check_probability
 from pymc_pgas.analysis.risk import coverage_tests, forecast_variable
+from pymc_pgas.data.alignment import steps_from
+from pymc_pgas.data.labels import describe
+from pymc_pgas.data.series import one_series
 from pymc_pgas.plots import canvas
 
 
@@ -28,8 +31,9 @@ def plot_forecast(
     ----------
     forecast : xarray.Dataset
         The result of `forecast`.
-    history : Series or 1-D array, optional
-        Values to draw before the fan, such as ``returns[-60:]``.
+    history : Series, DataFrame or 1-D array, optional
+        Values to draw before the fan, such as ``returns[-60:]``. Labelled ones must include the
+        fit's last day, and any later ones are drawn over the fan.
     var_name : str, optional
         The variable to show. The default is the first observed one.
     probs : list of float, default (0.5, 0.8, 0.95)
@@ -45,12 +49,12 @@ def plot_forecast(
     """
     draws = canvas.choose(forecast_variable(forecast, var_name), coords)
     label, draws = canvas.one_series(draws, (*SAMPLE_DIMS, "horizon"), "")
-    if history is not None and np.squeeze(np.asarray(history)).ndim > 1:
-        raise ValueError("`history` must be one series: the past of the variable that is shown.")
+    origin = pd.Index(forecast["origin"].values[None]) if "origin" in forecast.coords else None
+    if history is not None:
+        past, axis = one_series(history, "past values in `history`")
+        days = steps_from(origin, axis, "past values in `history`")
     ax = canvas.grid(ax, 1, 1, (8, 3.8))[0, 0]
     if history is not None:
-        past = np.ravel(np.asarray(history, dtype=float))
-        days = np.arange(1 - len(past), 1)
         ax.plot(days, past, color=canvas.DATA_COLOUR, linewidth=0.9, label="History")
     days = draws["horizon"].to_numpy()
     # Each day has a width, so that a single day shows too.
@@ -68,21 +72,13 @@ def plot_forecast(
     observed = draws.name == forecast.attrs.get("observed")
     ax.set(
         title=f"Forecast of {draws.name}" + (f", {label}" if label else ""),
-        xlabel=f"Periods after {_origin(forecast)}",
+        xlabel=f"Periods after {'the last observation' if origin is None else describe(origin[0])}",
         ylabel=canvas.with_unit("Return" if observed else str(draws.name), unit),
     )
     ax.margins(x=0.01, y=0.15)
     ax.locator_params(axis="x", integer=True)
     canvas.legend(ax, ncols=len(probs) + 2)
     return ax
-
-
-def _origin(forecast: xr.Dataset) -> str:
-    if "origin" not in forecast.coords:
-        return "the last observation"
-    origin = forecast["origin"].expand_dims("one").to_pandas().iloc[0]
-    at_midnight = isinstance(origin, pd.Timestamp) and origin == origin.normalize()
-    return str(origin.date() if at_midnight else origin)
 
 
 def plot_backtest(

@@ -64,6 +64,12 @@ def test_series_of_different_days_are_joined():
     assert list(mixed["x_mean"].count("time")) == [80, 50]
 
 
+def test_models_without_labels_are_joined_by_their_series_days():
+    ragged = {"early": PANEL["a"][:50], "late": PANEL["b"][30:]}
+    fits = pgas.fit_many(ragged, lambda each: pgas.sv_model(each.to_numpy()), cores=1, **OPTIONS)
+    assert fits["x_mean"].sel(series="late").to_series().dropna().index.equals(PANEL.index[30:])
+
+
 def test_an_interrupt_during_a_fit_keeps_the_earlier_ones(fits):
     draws = iter(range(10**6))
 
@@ -138,12 +144,13 @@ def test_bad_input_is_refused_before_any_fit(data, options, error, message):
         pgas.fit_many(data, **options)
 
 
-def test_a_daily_variable_without_dims_is_not_kept():
+@pytest.mark.parametrize("days", [3, 12, 80])
+def test_daily_variables_without_dims_are_not_kept_and_parameters_are(days):
     def build(returns):
         with pgas.sv_model(returns) as model:
             pm.Deterministic("volatility", np.exp(model["x"][1:] / 2))
         return model
 
-    kept = pgas.fit_many(PANEL[["a"]], build, cores=1, **OPTIONS)
+    kept = pgas.fit_many(PANEL[["a"]][:days], build, cores=1, **OPTIONS)
+    assert "theta" in kept  # as long as three days, to within a lag
     assert "volatility" not in kept
-    assert "theta" in kept

@@ -10,6 +10,8 @@ import xarray as xr
 
 from pymc_pgas.analysis.fits.results import posterior
 from pymc_pgas.compat import result_group
+from pymc_pgas.data.alignment import find
+from pymc_pgas.data.labels import column_labels
 from pymc_pgas.structure.dimensions import coordinates
 from pymc_pgas.structure.observations import shape_of, value_of
 
@@ -48,8 +50,8 @@ def _plain_names(data: xr.Dataset) -> list[str]:
 def in_model_order(draws: xr.Dataset, model: pm.Model) -> xr.Dataset:
     """`fit_many` joins the labels of all its series, so each one's own are picked out again."""
     for dim, labels in coordinates(model, draws.indexes).items():
-        order = _positions(labels, draws.indexes[dim])
-        if order is None or order == list(range(draws.sizes[dim])):
+        order = find(labels, draws.indexes[dim])
+        if order is None or np.array_equal(order, range(draws.sizes[dim])):
             continue
         if "series" not in draws.coords:
             raise ValueError(
@@ -64,20 +66,12 @@ def by_label(values: Any, model: pm.Model, dims: Iterable[Hashable]) -> Any:
     """A user's values, with each axis that has the labels of one of these dims in its order."""
     if not isinstance(values, pd.Series | pd.DataFrame | xr.DataArray):
         return values
+    if isinstance(values, pd.Series) and isinstance(values.index, pd.MultiIndex):
+        values = values.set_axis(column_labels(values.index, "values"))
     values, dims = xr.DataArray(values), list(dims)
     for labels in coordinates(model, dims).values():
         for dim in set(values.dims).intersection(values.indexes):
-            if len(labels) == values.sizes[dim] and (
-                order := _positions(labels, values[dim].values)
-            ):
+            order = find(labels, values.indexes[dim])
+            if order is not None and len(labels) == values.sizes[dim]:
                 values = values.isel({dim: order})
     return values.transpose(..., *(dim for dim in dims if dim in values.dims))
-
-
-def _positions(wanted: Iterable, labels: Iterable) -> list[int] | None:
-    """Labels are compared as text, which is how a file may bring them back."""
-    wanted, labels = list(map(str, wanted)), list(map(str, labels))
-    places = {label: place for place, label in enumerate(labels)}
-    if len(places) < len(labels) or not places.keys() >= set(wanted):
-        return None
-    return [places[label] for label in wanted]

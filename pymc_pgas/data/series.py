@@ -1,0 +1,126 @@
+"""Labelled data for the functions around a fit: batches, forecasts, scores and declared models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_pgas.data.alignment import find, rows_after, rows_on
+from pymc_pgas.data.dates import holds_dates
+from pymc_pgas.data.inputs import check_upright
+from pymc_pgas.data.labels import (
+    Axis,
+    column_labels,
+    declared_axis,
+    describe,
+    read_axis,
+    time_axis,
+    warn,
+)
+from pymc_pgas.data.tables import as_frame, axis_of, is_labelled, numbers, split_time, warn_of_codes
+
+
+def checked_rows(data: Any) -> Any:
+    """Return data for a function of the user's: in order of time, and otherwise as they came."""
+    if isinstance(data, xr.DataArray):
+        data = data.transpose("time", ...) if "time" in data.dims else data
+        time_axis(data.get_index(data.dims[0]), "returns")
+    elif is_labelled(data):
+        frame = as_frame(data, "returns")
+        # Beside an index of dates, other dates may be anything that the function reads.
+        indexed = holds_dates(frame.index) and not frame.index.hasnans
+        cells, axis = split_time(frame.iloc[:, :0] if indexed else frame, "returns", trends=True)
+        warn_of_codes(frame if indexed else cells, "returns")
+        if len(cells) < len(frame):  # a spreadsheet's blank rows
+            kept = frame.index.isin(axis.rows)
+            return (data if isinstance(data, pd.Series) else frame)[kept]
+    return data
+
+
+def declared_data(observed: Any, mean: Any) -> Any:
+    """Check the labelled observations of a declared model, and return its mean on their days."""
+    if not isinstance(observed, pd.Series | pd.DataFrame):
+        return mean
+    days = declared_axis(observed.index, "returns")
+    warn_of_codes(pd.DataFrame(observed), "returns")
+    if not isinstance(mean, type(observed)):
+        return mean
+    if mean.ndim == 2 and (order := find(observed.columns, mean.columns)) is not None:
+        mean = mean.iloc[:, order]
+    if mean.index.equals(observed.index):
+        return mean
+    rows = rows_on(days, time_axis(mean.index, "means"), "means", "returns")
+    if (lacking := (rows < 0) & pd.DataFrame(observed).notna().any(axis=1).to_numpy()).any():
+        raise ValueError(
+            f"The mean has no row labelled {describe(days.labels[np.argmax(lacking)])}, where the "
+            "return is observed. Give it that row, or pass .to_numpy() to match by position."
+        )
+    return mean.to_numpy()[rows]
+
+
+def named_series(data: Any) -> tuple[pd.Index, list]:
+    """Return the names and the values of several series, from a table, a dict or a list."""
+    if isinstance(data, list | tuple) and all(np.ndim(values) for values in data):
+        return pd.RangeIndex(len(data)), list(data)
+    if isinstance(data, np.ndarray) and data.ndim == 2:
+        return pd.RangeIndex(data.shape[1]), list(data.T)
+    if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        if not any(np.ndim(v) == 1 and read_axis(pd.Index(v)).dated for v in data.values()):
+            return column_labels(pd.Index(list(data)), "returns"), list(data.values())
+    elif not is_labelled(data) or len(getattr(data, "shape", (0, 0))) != 2:
+        raise TypeError(
+            "`data` must hold several series: a DataFrame or 2-D array with one in each column, "
+            "or a dict or list of them. Fit a single series with pm.sample."
+        )
+    frame = as_frame(data, "returns")
+    check_upright(frame, counting=False)
+    frame, axis = split_time(frame, "returns", trends=False)
+    # Zones and periods stay as they came, for a model of the user's own that may need them.
+    if frame.index.inferred_type == "string":
+        frame = frame.set_axis(axis.labels)
+    return frame.columns, [column for _, column in frame.items()]
+
+
+def one_series(data: Any, what: str, *, sort: bool = False) -> tuple[np.ndarray, Axis]:
+    """Return the values of one series and their axis. `sort` is for data that order cannot harm."""
+    frame = as_frame(data if is_labelled(data) else np.atleast_1d(np.squeeze(data)), what)
+    frame, axis = split_time(frame, what, trends=False, sort=sort)
+    if frame.shape[1] != 1:
+        raise ValueError(f"The {what} must be one series, but have the columns {list(frame)}.")
+    values = numbers(frame.set_axis(axis.labels), what, finite=False).to_numpy()[:, 0]
+    if axis.readings and not axis.readings[0].is_monotonic_increasing:
+        order = axis.readings[0].argsort()
+        return values[order], read_axis(frame.index[order])
+    return values, axis_of(data, axis)
+
+
+def shared_days(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
+    """Return several series side by side, on the days that all have, in order of time."""
+    read = {n: one_series(data, f"{what} of {n!r}", sort=True) for n, data in columns.items()}
+    first = max(read, key=lambda name: (read[name][1].dated, read[name][1].rows is not None))
+    days, table = read[first][1], {}
+    for name, (values, axis) in read.items():
+        rows = rows_on(days, axis, f"{what} of {name!r}", f"{what} of {first!r}", whole=False)
+        table[name] = np.append(values, np.nan)[rows]
+    return pd.DataFrame(table).dropna()
+
+
+def future_rows(
+    frame: pd.DataFrame, days: Axis, names: pd.Index | None, shape: tuple[int, int], what: str
+) -> np.ndarray:
+    """Return a table's values on the days after a fit's, with the columns in the model's order."""
+    if shape[0] == 1 < shape[1] and frame.shape == shape[::-1]:
+        frame = frame.T.reset_index(drop=not holds_dates(frame.columns)).infer_objects()
+    frame, axis = split_time(frame, what, trends=True, least=shape[1])
+    frame = frame.set_axis(axis.labels).iloc[rows_after(days, axis, shape[0], what)]
+    if names is not None and (order := find(names, frame.columns)) is not None:
+        frame = frame.iloc[:, order]
+    elif names is not None:
+        wanted = f"The {what} need the columns {list(map(str, names))}, but have {list(frame)}."
+        if frame.columns.astype(str).isin(names.astype(str)).any():
+            raise ValueError(wanted)
+        if len(names) > 1 and names.inferred_type == frame.columns.inferred_type:
+            warn(f"{wanted} They are matched by position. Rename them, or pass .to_numpy().")
+    return numbers(frame, what).to_numpy() if frame.size else np.empty(frame.shape)
