@@ -15,7 +15,7 @@ def is_tree(candidate: Any) -> bool:
 
 def result_group(idata: Any, name: str) -> xr.Dataset | None:
     """A group of what `pm.sample` returned, an InferenceData or a DataTree, if it is there."""
-    group = getattr(idata, name, None)
+    group: Any = getattr(idata, name, None)
     group = group.to_dataset() if is_tree(group) else group
     return group if isinstance(group, xr.Dataset) else None
 

@@ -13,6 +13,7 @@ from scipy import stats
 
 import pymc_pgas as pgas
 from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.structure.density import scalars
 from tests.compiler.compare import assert_read_exactly
 
 T = 80
@@ -308,6 +309,6 @@ def test_gaps_in_multivariate_rows_are_integrated_out(gaps):
 
 
 def test_a_wrong_reading_is_caught(monkeypatch):
-    monkeypatch.setitem(pgas.graph.scalars._DIRECT, "Abs", "sqrt")
+    monkeypatch.setitem(scalars._DIRECT, "Abs", "sqrt")
     with pytest.raises(pgas.UnsupportedModelError, match="differs from PyMC's own"):
         plan_for(declare(lambda x: pm.Normal("y", pt.abs(x + 9), 1, observed=Y)))
