@@ -93,7 +93,9 @@ def forecast(
         for i in range(0, count, step)
     ]
     result = _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
-    if (dates := future.days.rows) is not None and len(dates):
+    # xarray would turn a zoned date into UTC, which can be another day.
+    dates = future.days.rows if future.days.utc is None else future.days.labels
+    if dates is not None and len(dates):
         result.coords["origin"] = xr.DataArray(dates, dims="time")[-1].variable
     return result
 

@@ -24,6 +24,8 @@ def rows_on(days: Axis, axis: Axis, what: str, other: str, *, whole: bool = True
     """Return the row of `what` for each day of `other`, or -1. `whole` says that all are needed."""
     if days.rows is None or axis.rows is None:
         return _by_position(days, axis, what, other)
+    if days.labels.equals(axis.labels) and not (days.dated or _is_plain(days.labels)):
+        return np.arange(len(days.labels))
     if days.dated and axis.dated:
         return _places(days, axis)
     # A column of years, say, matches an index of them. Numbers from zero tell less than the index.
@@ -68,7 +70,9 @@ def steps_from(origin: pd.Index | None, axis: Axis, what: str) -> np.ndarray:
         return steps + 1 - len(steps)
     start = read_axis(origin)
     [place] = _places(start, axis)
-    if place < 0 and not start.dated:
+    if axis.utc is not None and axis.utc[-1] == origin[0]:  # a fit across the end of summer time
+        place = len(steps) - 1
+    elif place < 0 and not start.dated:
         [place] = _places(start, read_axis(axis.rows))
     alike = start.dated == axis.dated and (start.dated or not _is_plain(axis.labels))
     if place < 0 and alike:

@@ -73,7 +73,7 @@ def time_axis(index: pd.Index, what: str, *, column: bool = False, sort: bool = 
         )
     axis = read_axis(index)
     if not axis.readings:
-        _check_names(axis.labels, what)
+        _check_names(axis.labels, what, strict=not sort)
         return axis
     times = axis.readings[0]
     if times.hasnans:
@@ -228,14 +228,17 @@ def _disorder(times: pd.Index, labels: pd.Index, what: str) -> str | None:
     )
 
 
-def _check_names(labels: pd.Index, what: str) -> None:
+def _check_names(labels: pd.Index, what: str, *, strict: bool) -> None:
     """Check labels that are not known for times, though they may still show their years."""
     if labels.has_duplicates:
-        raise ValueError(
+        repeat = (
             f"The row label {describe(labels[labels.duplicated()][0])} is repeated in the {what}. "
             "If the rows are in order of time, use .reset_index(drop=True). If read_csv split "
             'numbers such as 1,23 into a label and a value, pass it sep=";" and decimal=",".'
         )
+        if strict:
+            raise ValueError(repeat)
+        warn(repeat)
     years = labels
     if infer_dtype(labels) == "string":
         years = pd.to_numeric(labels.str.extract(r"(?<!\d)(\d{4})(?!\d)", expand=False))

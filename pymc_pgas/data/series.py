@@ -68,7 +68,9 @@ def named_series(data: Any) -> tuple[pd.Index, list]:
         return pd.RangeIndex(data.shape[1]), list(data.T)
     if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
         if not any(np.ndim(v) == 1 and read_axis(pd.Index(v)).dated for v in data.values()):
-            return column_labels(pd.Index(list(data)), "returns"), list(data.values())
+            names = pd.Index(list(data))
+            plain = column_labels(names, "returns")
+            return plain if names.nlevels > 1 else names, list(data.values())
     elif not is_labelled(data) or len(getattr(data, "shape", (0, 0))) != 2:
         raise TypeError(
             "`data` must hold several series: a DataFrame or 2-D array with one in each column, "

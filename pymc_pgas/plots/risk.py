@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, check_probability
 from pymc_pgas.analysis.risk import coverage_tests, forecast_variable
 from pymc_pgas.data.alignment import steps_from
-from pymc_pgas.data.labels import describe
+from pymc_pgas.data.labels import describe, read_axis
 from pymc_pgas.data.series import one_series
 from pymc_pgas.plots import canvas
 
@@ -49,7 +49,7 @@ def plot_forecast(
     """
     draws = canvas.choose(forecast_variable(forecast, var_name), coords)
     label, draws = canvas.one_series(draws, (*SAMPLE_DIMS, "horizon"), "")
-    origin = pd.Index(forecast["origin"].values[None]) if "origin" in forecast.coords else None
+    origin = _origin(forecast)
     if history is not None:
         past, axis = one_series(history, "past values in `history`")
         days = steps_from(origin, axis, "past values in `history`")
@@ -79,6 +79,12 @@ def plot_forecast(
     ax.locator_params(axis="x", integer=True)
     canvas.legend(ax, ncols=len(probs) + 2)
     return ax
+
+
+def _origin(forecast: xr.Dataset) -> pd.Index | None:
+    if "origin" not in forecast.coords:
+        return None
+    return read_axis(forecast["origin"].expand_dims("one").to_pandas()).labels
 
 
 def plot_backtest(

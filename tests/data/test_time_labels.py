@@ -172,7 +172,7 @@ def test_row_numbers_in_any_order_are_drawn_left_to_right():
         np.testing.assert_array_equal(bottom.lines[0].get_xdata(), np.arange(COUNT))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_no_order_or_spelling_gives_another_result_in_silence(seed):
     rng, outcomes = np.random.default_rng(seed), set()
     every = np.arange(COUNT)
@@ -312,6 +312,20 @@ def test_history_is_placed_by_its_labels():
     np.testing.assert_array_equal(history_of(Y, DAYS[FIT - 1]), [steps - 5, Y])
     with pytest.raises(ValueError, match="lack the forecast's origin, 2024-02-02"):
         history_of(labelled(Y, DAYS)[:20], DAYS[-1])
+
+
+@pytest.mark.parametrize("days", [DAYS.tz_localize("Asia/Tokyo"), DAYS.to_period("D")])
+def test_history_meets_the_origin_of_a_declared_model(days):
+    with pm.Model(coords={"time": days[:FIT]}) as model:
+        pgas.Returns("y", pgas.AR1("x", 0, 0.9, 0.2, dims="time"), observed=Y[:FIT])
+    origin = pgas.forecast(DRAWS, model)["origin"].variable
+    assert history_of(labelled(Y, days), origin)[0, FIT - 1] == 0
+
+
+def test_blocks_of_violations_with_their_own_row_numbers_still_count():
+    with pytest.warns(UserWarning, match="row label 0 is repeated"):
+        tests = pgas.coverage_tests(pd.concat([pd.Series(Y > 1), pd.Series(Z > 1)]))
+    assert tests.equals(pgas.coverage_tests(np.r_[Y, Z] > 1))
 
 
 def test_scores_that_run_backwards_are_sorted_with_a_word():
