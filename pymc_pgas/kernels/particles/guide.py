@@ -254,15 +254,6 @@ def _backward_pass(density: Density, guide: Guide, sharpness: float, paired: boo
 
 
 @routine
-def _pass_backward(density: Density, guide: Guide, sharpness: float) -> None:
-    # Written twice, so that the usual case is compiled without the terms for pairs.
-    if sharpness and density.paired:
-        _backward_pass(density, guide, sharpness, True)
-    else:
-        _backward_pass(density, guide, sharpness, False)
-
-
-@routine
 def _move_nodes(density: Density, guide: Guide) -> None:
     """Put the chain's means in its offsets, but none further than `REACH` from its centre."""
     nodes, shift, mean = guide.nodes, centre_shift(density, guide), repeat(0.0)
@@ -301,7 +292,7 @@ def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, floa
     # A literal argument would have numba compile the routine once for each value.
     result = _fit_once(density, guide, values, np.bool_(False))
     for _ in range(guide.passes):
-        _pass_backward(density, guide, np.float64(1.0))
+        _backward_pass(density, guide, 1.0, density.paired)
         _move_nodes(density, guide)
         result = _fit_once(density, guide, values, np.bool_(True))
         _restate_sites(density, guide)
@@ -320,7 +311,11 @@ def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float
     else:
         prepare(density, values)
         _evaluate_terms(density, guide)
-    _pass_backward(density, guide, sharpness)
+    # Written twice, so that the usual case is compiled without the terms for pairs.
+    if sharpness and density.paired:
+        _backward_pass(density, guide, sharpness, True)
+    else:
+        _backward_pass(density, guide, sharpness, False)
 
 
 @kernel
