@@ -167,7 +167,7 @@ class Predictor:
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
         states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
         states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
-        found = {}
+        found: Arrays = {}
         for lag, names in self._by_lag().items():
             drawn = self.day.draw(self._inputs(step.time, lag, states))
             found |= {name: drawn[name][0] for name in names}

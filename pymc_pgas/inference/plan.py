@@ -105,7 +105,7 @@ _PLANS: weakref.WeakKeyDictionary[pm.Model, Plan] = weakref.WeakKeyDictionary()
 
 def plan_for(model: pm.Model) -> Plan:
     """The model's plan, made anew only if the model or its data has changed."""
-    if model not in _PLANS or not _PLANS[model].reading.describes(model):
+    if model not in _PLANS or _PLANS[model].reading is not reading_for(model):
         try:
             _PLANS[model] = Plan(model)
         except NotImplementedError as error:

@@ -13,7 +13,7 @@ from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.paths import is_ar1, is_time_series, read_path
-from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.reading import reading_for
 from pymc_pgas.structure.series import Series
 
 #: The most parameters in one joint proposal, and the most that one variable may bring to a path.
@@ -49,7 +49,7 @@ class Roles:
     """The part that each variable plays: a path, a gap, or a parameter of some kind."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.reading = reading = Reading(model)
+        self.reading = reading = reading_for(model)
         self._conditionals: dict[bytes, Program] = {}
         self._shares = np.zeros(reading.size, int)
         self.refusals: dict[str, UnsupportedModelError] = {}

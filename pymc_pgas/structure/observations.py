@@ -37,7 +37,7 @@ class Observation(NamedTuple):
         """The shape of its log density, were nothing missing."""
         return self.values.shape[: self.values.ndim - self.rv.owner.op.ndim_supp]
 
-    def index(self, elements: np.ndarray, axis: int) -> np.ndarray:
+    def along(self, elements: np.ndarray, axis: int) -> np.ndarray:
         """Where some elements of its log density lie along an axis."""
         places = elements if self.seen is None else self.seen[elements]
         return np.unravel_index(places, self.batch_shape)[axis]

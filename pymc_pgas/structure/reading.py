@@ -1,6 +1,5 @@
 """A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
 
-import functools
 import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -60,6 +59,7 @@ class Reading:
         self.series = [s for path in paths.values() for s in self._series(translator, path)]
         #: The tensors that could not be read, by where they lie after the point's own entries.
         self.opaque = {start: var for var, start in translator.starts.items() if var not in example}
+        self._idle_functions: list[Any] = []
         self.example = {value.name: array for value, array in example.items()}
 
     def describes(self, model: pm.Model) -> bool:
@@ -70,7 +70,7 @@ class Reading:
         """The point as one new vector, followed if asked by the opaque tensors."""
         arrays = [point[key] for key, _, _, _ in self._layout.values()]
         if opaque and self.opaque:
-            arrays += self._opaque_function(*arrays)
+            arrays += self._opaque_values(arrays)
         return np.concatenate(arrays, axis=None, dtype=float)
 
     def unflatten(self, values: np.ndarray, names: Iterable[str]) -> Point:
@@ -107,10 +107,16 @@ class Reading:
             for factor in self.factors
         }
 
-    @functools.cached_property
-    def _opaque_function(self) -> Any:
-        inputs = list(self.variables.values())
-        return compile(inputs, list(self.opaque.values()), on_unused_input="ignore")
+    def _opaque_values(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        """A compiled function serves one thread at a time, so each takes one that is idle."""
+        try:
+            function = self._idle_functions.pop()
+        except IndexError:
+            inputs = list(self.variables.values())
+            function = compile(inputs, list(self.opaque.values()), on_unused_input="ignore")
+        found = function(*arrays)
+        self._idle_functions.append(function)
+        return found
 
     def _without_missing(self, terms: Iterable[Term]) -> list[Term]:
         """PyMC's checks on a partly observed variable run over its missing values too."""
@@ -158,7 +164,8 @@ def _terms(translator: Translator, factor: Factor, whole: bool) -> Iterator[Term
 def _example_point(model: pm.Model) -> dict[TensorVariable, np.ndarray]:
     """PyMC's start point, without compiling a function for it."""
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # `pm.sample` gives the same ones itself.
+        # `pm.sample` gives this itself. The filter is narrow, since threads share the filters.
+        warnings.filterwarnings("ignore", "(Support point|Moment) not defined")
         starts = make_initial_point_expression(
             free_rvs=model.free_RVs,
             rvs_to_transforms=model.rvs_to_transforms,

@@ -135,7 +135,7 @@ class Timeline:
         for axis, length in enumerate(observed.batch_shape):
             offsets: dict[str, set[int]] = {}
             for term, path, rows, first, last in reaches:
-                days = observed.index(term.elements[rows], axis)  # type: ignore[index]
+                days = observed.along(term.elements[rows], axis)  # type: ignore[index]
                 # A first or a last day may have a form of its own.
                 inner = (days > 0) & (days < length - 1) if length > 3 else slice(None)
                 steps = np.unique([(first - days)[inner], (last - days)[inner]])
@@ -203,7 +203,7 @@ class Timeline:
         for term, path, rows, first, last in self._reaches:
             if term.name in timings and term.elements is not None:
                 timing = timings[term.name]
-                days = timing.observation.index(term.elements[rows], timing.axis)
+                days = timing.observation.along(term.elements[rows], timing.axis)
                 ahead = last > days + timing.lag
             else:
                 ahead = (last > first) & self._counts_early(term.name, path)
