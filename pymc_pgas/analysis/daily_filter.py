@@ -89,13 +89,6 @@ class Predictor:
         """For simulating. The filter itself needs none, so it scores models that have none."""
         return Day(self.model, self.parameters, self.rng)
 
-    def single_day(self) -> Day:
-        return self.day
-
-    @property
-    def lag(self) -> int:
-        return max(t.lag for t in self.timeline.timings.values())
-
     def today(self, step: Step, name: str) -> int:
         """Which of an observed variable's days counts at this step."""
         return step.time - self.timeline.timings[name].lag

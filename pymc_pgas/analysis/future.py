@@ -15,7 +15,7 @@ from pymc_pgas.data.tables import as_frame, is_labelled
 from pymc_pgas.structure.dimensions import coordinates, dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Daily, Day
-from pymc_pgas.structure.simulation.day_graph import Series
+from pymc_pgas.structure.simulation.day_graph import DailyData
 
 _LONGEST_LAG = 31
 # Values for each day; an observed variable and its lag; or one of those for each column.
@@ -46,7 +46,7 @@ class FutureData:
         """The series `ahead` days after the first of the forecast, given the draws so far."""
         return [_on(source, ahead, drawn) for source in self.sources]
 
-    def _source(self, series: Series, data: Mapping[str, Any]) -> Source:
+    def _source(self, series: DailyData, data: Mapping[str, Any]) -> Source:
         wanted = self.start + series.offset + np.arange(self.horizon)
         if series.name is not None and series.name in data:
             return np.concatenate([series.values, self._given(series, data[series.name])]).take(
@@ -72,7 +72,7 @@ class FutureData:
             f"{self.horizon} values: pass data={{{series.name!r}: future_values}}."
         )
 
-    def _lagged_observation(self, series: Series) -> tuple[Daily, int] | None:
+    def _lagged_observation(self, series: DailyData) -> tuple[Daily, int] | None:
         """The variable and the lag, if the series repeats one, as in an autoregressive mean."""
         values = series.values.take(np.arange(self.start) + series.offset, axis=0, mode="clip")
         for observed in self.day.observed:
@@ -86,7 +86,7 @@ class FutureData:
                     return observed, lag
         return None
 
-    def _given(self, series: Series, given: Any) -> np.ndarray:
+    def _given(self, series: DailyData, given: Any) -> np.ndarray:
         """The user's values for one series, checked, with time first."""
         name = str(series.name)
         if is_labelled(given):
@@ -106,7 +106,7 @@ class FutureData:
             raise ValueError(f"The future values of {name!r} hold NaN or infinity.")
         return np.moveaxis(values.reshape(shape), series.axis, 0)
 
-    def _by_label(self, series: Series, given: Any) -> Any:
+    def _by_label(self, series: DailyData, given: Any) -> Any:
         """Labelled values on the days of the forecast, laid out as the model's are."""
         model, what = self.day.model, f"future values of {series.name!r}"
         others = list(dimensions(model, str(series.name)))

@@ -188,13 +188,13 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     model, rng = design.build(rows), np.random.default_rng(filtering)
     parameters = parameter_values(idata, model)
     predictor = Predictor(model, parameters, design.particles, rng)
-    observed = predictor.single_day().choose(design.name)
+    observed = predictor.day.choose(design.name)
     first = len(observed.values) - (len(rows) - known)
     _check_same_past(fitted, model, predictor.parameters, design.name)
 
     totals, days = [], []
     for step in predictor.steps():
-        today = step.time - predictor.lag
+        today = predictor.today(step, design.name)
         if today >= first:
             totals.append(step.before.normalised()[1])
         if first <= today < first + count:

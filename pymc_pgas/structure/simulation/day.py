@@ -20,7 +20,6 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import NUMPY_MODE, rebuilt
-from pymc_pgas.structure.paths import model_paths  # noqa
 from pymc_pgas.structure.simulation.day_graph import Cutter
 from pymc_pgas.structure.simulation.moments import moments
 from pymc_pgas.structure.simulation.operations import NotDailyError

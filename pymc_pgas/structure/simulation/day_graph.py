@@ -39,7 +39,7 @@ from pymc_pgas.structure.simulation.operations import (
 MOST_REGIMES = 16
 
 
-class Series(NamedTuple):
+class DailyData(NamedTuple):
     """Known numbers that change with time. Day t reads ``values[t + offset]``."""
 
     placeholder: TensorVariable
@@ -73,7 +73,7 @@ class Cutter:
         self.declared = {model.named_vars.get(o.name, o.rv): o for o in observations}
         self.parameters: dict[str, TensorVariable] = {}
         self.states: dict[tuple[str, int], TensorVariable] = {}
-        self.series: list[Series] = []
+        self.series: list[DailyData] = []
         self.randoms: list[Random] = []
         self._done: dict[Any, TensorVariable] = {}
         self._sources: dict[TensorVariable, frozenset] = {}
@@ -187,7 +187,7 @@ class Cutter:
         if usual is not None and (values == usual).all():
             return pt.constant(np.expand_dims(usual, axis))
         placeholder, partial = self._one_day(tensor, axis), self._breaks > 0
-        self.series.append(Series(placeholder, name, values, axis, offset, usual, partial))
+        self.series.append(DailyData(placeholder, name, values, axis, offset, usual, partial))
         return placeholder
 
     def _through(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
@@ -339,7 +339,7 @@ class Cutter:
             -1, *shape[1:]
         )
         flag = pt.tensor(dtype="bool", shape=shape)
-        self.series.append(Series(flag, None, within, axis, offset, within[-1], True))
+        self.series.append(DailyData(flag, None, within, axis, offset, within[-1], True))
         return pt.switch(flag, value, outside)
 
 
