@@ -16,6 +16,7 @@ from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.reading import reading_for
 
 __all__ = ["Plan", "StateSpace", "plan_for"]
 
