@@ -1,5 +1,6 @@
 """The order in which a chain's parameters and paths leave their start."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import pymc as pm
 
 from pymc_pgas.inference.roles import Roles
 from pymc_pgas.inference.starts import draw_tied_paths, spread_groups
+from pymc_pgas.inference.updates.base import Update
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 
 
@@ -21,12 +23,14 @@ class Opening:
     roles: Roles
     names: list[str]
     searches: list[WhitenedUpdate]
+    draws: Sequence[Update] = ()  # exact ones, which need no search
 
-    def start(
-        self, values: np.ndarray, rng: np.random.Generator, relocate: bool
-    ) -> list[WhitenedUpdate]:
+    def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> list[Update]:
         """Returns the updates that it has started."""
         spread_groups(self.model, self.roles, values, self._late_groups(relocate))
+        # A scale that met a block still at its prior's centre would fall to zero.
+        for draw in self.draws:
+            draw.start(values, rng, relocate)
         given = values.copy()
         draw_tied_paths(self.roles, values, rng)
         for search in self.searches:
@@ -34,7 +38,7 @@ class Opening:
             path = slice(series.start, series.start + series.length)
             values[path] = given[path]
             search.start(values, rng, relocate)
-        return self.searches
+        return [*self.draws, *self.searches]
 
     def _late_groups(self, relocate: bool) -> list[str]:
         """The variables that would not move before a parameter of their own prior does."""

@@ -11,6 +11,7 @@ from pymc_pgas.inference.schedule import Schedule
 from pymc_pgas.inference.updates.base import Statistic, Update
 from pymc_pgas.inference.updates.centred import CentredUpdate
 from pymc_pgas.inference.updates.covariance import CovarianceUpdate
+from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
@@ -53,6 +54,9 @@ class Plan(Roles):
     def parameter_schedule(self, model: pm.Model, names: list[str], method: str) -> Schedule:
         large = [name for name in self.covariances if name in names]
         owned = self.reading.entries(name for name in names if name not in large)
+        gaussians = self._gaussians(names, owned)
+        for gaussian in gaussians:
+            owned = np.setdiff1d(owned, self._settled_by(gaussian))
         spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
         in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in spaces)
         joints = [WhitenedUpdate(space, owned, in_parts) for space in spaces]
@@ -60,10 +64,29 @@ class Plan(Roles):
             updates = self._guided(joints, owned, in_parts)
         else:
             updates = self._given_paths(spaces if method == "paper" else [], owned, in_parts)
+        updates += gaussians
         # It comes last, since it leaves the opaque tensors in the flat point out of date.
         if large:
             updates.append(CovarianceUpdate(model, self, large))
-        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints))
+        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints, gaussians))
+
+    def _gaussians(self, names: list[str], owned: np.ndarray) -> list[GaussianUpdate]:
+        """An update for each block that lies within these variables and the paths."""
+        updates = []
+        for block, scales in self.scales.items():
+            if set(block.names) <= {*names, *self.paths}:
+                scales = scales[np.isin(scales, owned)]
+                paths = [s.program for s in self.spaces if s.series.name in block.names]
+                program = self.conditional(scales) if len(scales) else None
+                updates.append(GaussianUpdate(block, program, paths))
+        return updates
+
+    def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:
+        """The entries that need no other move. A scale that also sets a volatility's path does."""
+        block, scales = gaussian.block, gaussian.scales
+        inputs = [s.inputs for s in self.spaces if s.series.name not in block.names]
+        moved = np.append(block.entries, scales.coordinates) if scales else block.entries
+        return np.setdiff1d(moved, np.concatenate([moved[:0], *inputs]))
 
     def _guided(
         self, joints: list[WhitenedUpdate], owned: np.ndarray, in_parts: bool

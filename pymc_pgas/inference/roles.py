@@ -9,9 +9,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_pgas.compiler.arrange import arrange, check_markov
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.verification import verify
+from pymc_pgas.inference.gaussians import choose_blocks, scale_entries
 from pymc_pgas.kernels.jit import load_kernels
-from pymc_pgas.structure.density.expressions import Expression, walk
+from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.paths import is_ar1, is_time_series, read_path
 from pymc_pgas.structure.reading import reading_for
 from pymc_pgas.structure.series import Series
@@ -36,7 +38,7 @@ class StateSpace:
     @property
     def inputs(self) -> np.ndarray:
         """All that the path's own density depends on, whoever moves it."""
-        return _entries(*self.series.transition)
+        return entries_of(self.series.transition)
 
     @property
     def label(self) -> str:
@@ -56,24 +58,26 @@ class Roles:
         #: The names of the paths, of the missing observations, and of the joint step's parameters.
         self.paths = self._usable_paths(model)
         self.missing = [item.rv.name for item in reading.missing]
-        self.parameters: list[str] = []
-        continuous = [
-            rv.name
-            for rv in model.free_RVs
-            if rv.dtype.startswith("float")
-            and not is_time_series(rv)
-            and rv.name not in self.missing
-        ]
+        floats = [rv for rv in model.free_RVs if rv.dtype.startswith("float")]
+        floats = [rv for rv in floats if rv.name not in self.paths + self.missing]
+        continuous = [rv.name for rv in floats if not is_time_series(rv)]
         hidden = reading.inputs_of(list(reading.opaque.values()))
-        self.movable = [name for name in continuous if name not in hidden]
+        readable = [rv.name for rv in floats if rv.name not in hidden]
+        #: The Gaussian blocks; and their variables, less the paths, which CPF-AS moves too.
+        self.blocks = choose_blocks(reading, self.paths, readable)
+        self.drawn = [n for n in readable if any(n in block.names for block in self.blocks)]
+        self.movable = [name for name in readable if name in continuous + self.drawn]
+        self._free = reading.entries(name for name in self.movable if name not in self.drawn)
+        #: For each block, the entries that move with it integrated out.
+        self.scales = {b: scale_entries(reading, b, self._free, MOST_JOINT) for b in self.blocks}
+        self.parameters = self.drawn + [n for b in self.blocks for n in self._around(b)]
         load_kernels()
         self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
         self._add_small_parents(model)
         #: For each continuous variable but the paths and the gaps, all that its prior depends on.
         self.hyperparameters = {
             rv.name: {v.name for v in ancestors(rv.owner.inputs) if v in model.free_RVs}
-            for rv in model.free_RVs
-            if rv.dtype.startswith("float") and rv.name not in self.paths + self.missing
+            for rv in floats
         }
         #: The parameters of multivariate normal rows that are too many for the moves above.
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
@@ -91,6 +95,14 @@ class Roles:
                 verify(self.reading, program)
             self._conditionals[key] = program
         return self._conditionals[key]
+
+    def _around(self, block: Block) -> list[str]:
+        """A block's scales, and the rest of its prior's parameters, such as one for each entry."""
+        prior = block.inputs(term for term in block.squares if term.name in block.names)
+        entries = np.union1d(self.scales[block], np.intersect1d(prior, self._free))
+        return [
+            n for n in self.reading.owners(entries) if len(self.reading.entries([n])) <= MOST_WIDE
+        ]
 
     def _usable_paths(self, model: pm.Model) -> list[str]:
         """A series of PyMC's own that cannot be sampled is left to PyMC, if another one can."""
@@ -133,16 +145,15 @@ class Roles:
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading
-        free = reading.entries(self.movable)
-        free = free[self._shares[free] < MOST_SHARING]
-        transition = np.intersect1d(_entries(*series.transition), free)
+        free = self._free[self._shares[self._free] < MOST_SHARING]
+        transition = np.intersect1d(entries_of(series.transition), free)
         self.parameters += reading.owners(transition)
         joint, wide = self._sort_parameters(series, transition, np.setdiff1d(free, transition))
         coordinates = np.concatenate([joint, wide])
         self._shares[coordinates] += 1
 
-        mean = np.intersect1d(_entries(series.transition[0]), transition)
-        persistence = np.intersect1d(_entries(*series.transition[1:3]), transition)
+        mean = np.intersect1d(entries_of(series.transition[:1]), transition)
+        persistence = np.intersect1d(entries_of(series.transition[1:3]), transition)
         program = Program(arrange(reading.terms, coordinates, series), coordinates, series)
         return StateSpace(
             series, program, joint, wide, persistence, np.setdiff1d(mean, persistence)
@@ -186,7 +197,3 @@ class Roles:
                     if len(self.reading.entries([parent.name])) <= most:
                         children.append(parent.name)
         self.parameters = [name for name in self.movable if name in children]
-
-
-def _entries(*expressions: Expression) -> np.ndarray:
-    return np.array([node.payload for node in walk(expressions) if node.op == "value"], int)

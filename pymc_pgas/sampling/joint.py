@@ -19,7 +19,8 @@ class JointMetropolis(ParticleGibbsStep):
     ----------
     vars : list of variables, optional
         By default, the paths' parameters, and those of the likelihood that are few or independent
-        of each other given the path. The step updates a large covariance matrix by NUTS.
+        of each other given the path. The step draws a Gaussian block, such as many regression
+        coefficients, exactly, and updates a large covariance matrix by NUTS.
     method : {"guided", "paper", "individual"}
         "guided" proposes them together and moves the path with them. "paper" moves (φ, σ) together
         given the path, and the rest singly. "individual" moves each singly. A single parameter gets

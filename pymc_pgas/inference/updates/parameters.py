@@ -16,6 +16,20 @@ from pymc_pgas.kernels.proposals.metropolis import conditional_density, conditio
 from pymc_pgas.kernels.simd.lanes import allocate
 
 
+class ConditionalDensity:
+    """A program's log density at up to eight values of its θ, given the rest of the point."""
+
+    def __init__(self, program: Program) -> None:
+        self.coordinates, self.density = program.coordinates, program.density()
+        self.lanes = self.density.table[THETA : THETA + len(self.coordinates)]
+        self._out = allocate(1)
+
+    def __call__(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
+        self.lanes[:, : len(thetas)] = thetas.T
+        conditional_density.unchecked(self.density, values, self._out)
+        return self._out[0, : len(thetas)].copy()
+
+
 @dataclass(eq=False)
 class ConditionalUpdate(Update):
     """Moves some parameters given the path: by a conjugate draw if there is one, else by a walk."""
@@ -30,8 +44,7 @@ class ConditionalUpdate(Update):
         return [self.program]
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
-        self.density, self._rng, self._out = self.program.density(), rng, allocate(1)
-        self._theta = self.density.table[THETA : THETA + len(self.program.coordinates)]
+        self.log_densities, self._rng = ConditionalDensity(self.program), rng
         self.family: Family | None = None
         self._search(values, relocate)
 
@@ -39,15 +52,10 @@ class ConditionalUpdate(Update):
         if self.restarts and iteration in RESTARTS:
             self._search(values, relocate=True)
 
-    def log_densities(self, values: np.ndarray, thetas: np.ndarray) -> np.ndarray:
-        self._theta[:, : len(thetas)] = thetas.T
-        conditional_density.unchecked(self.density, values, self._out)
-        return self._out[0, : len(thetas)].copy()
-
     def _search(self, values: np.ndarray, relocate: bool) -> None:
         coordinates, rng = self.program.coordinates, self._rng
         theta, size = values[coordinates], len(coordinates)
-        self._theta[:] = theta[:, None]
+        self.log_densities.lanes[:] = theta[:, None]
 
         def target(steps: np.ndarray) -> np.ndarray:
             return self.log_densities(values, theta + steps)
@@ -73,8 +81,9 @@ class ConditionalUpdate(Update):
                 lambda u: self.log_densities(values, u), values[first], self._rng
             )
         else:
+            density, adaptive = self.log_densities.density, self.proposal
             self._acceptance = conditional_move.unchecked(
-                self.density, self.proposal.proposal, values, stream, self.proposal.scale
+                density, adaptive.proposal, values, stream, adaptive.scale
             )
         if not self.reports:
             return {}

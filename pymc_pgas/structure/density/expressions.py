@@ -96,6 +96,12 @@ def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
             stack.extend((arg, False) for arg in reversed(node.args))
 
 
+def entries_of(expressions: Sequence[Expression]) -> np.ndarray:
+    """The entries of the flat point that some expressions read."""
+    indices = [node.payload for node in walk(expressions) if node.op == "value"]
+    return np.unique(np.concatenate([np.zeros(0, int), *indices], axis=None))
+
+
 class Arrays:
     """Keeps one copy of each distinct array, and a scalar for an array that is all one value."""
 

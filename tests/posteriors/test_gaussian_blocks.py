@@ -1,0 +1,192 @@
+"""Models that are Gaussian given their volatilities, against an answer without MCMC.
+
+That answer draws the volatilities and scales from their prior, and weighs each draw by the data's
+dense normal density, with the coefficients integrated out.
+"""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_pgas as pgas
+from pymc_pgas.inference import precision
+from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.inference.updates.gaussian import GaussianUpdate
+from tests.analysis.fits import declaring
+from tests.exact import grid
+from tests.exact.kalman import kalman_smoother
+from tests.exact.monte_carlo import assert_mean, inefficiency
+from tests.posteriors.fitting import assert_smoothed, fit
+
+T, TRIES, RNG = 8, 50_000, np.random.default_rng(1)
+X, PANEL = RNG.normal(size=(T, 10)), RNG.normal(size=(T, 2)) @ [[1.5, 1], [0, 1]]
+Y = np.where(np.arange(T) == 3, np.nan, 2 * PANEL[:, 0])
+
+
+def volatility(rows=1):
+    return pt.exp(pgas.AR1("x", 0, 0.8, pm.Gamma("sigma", 6, 12), shape=(rows, T)) / 2)
+
+
+def draw_volatility(rng, rows=1):
+    sigma, x = rng.gamma(6, 1 / 12, TRIES), rng.standard_normal((TRIES, rows, T))
+    x[..., 0] /= 0.6
+    for t in range(1, T):
+        x[..., t] += 0.8 * x[..., t - 1]
+    return {"sigma": sigma, "x": sigma[:, None, None] * x}
+
+
+class Regression:
+    """`draw` gives the other variables, and then A, S and v: y = A S z + noise of variance v."""
+
+    y, nu = Y, None
+
+    def declare(self):
+        mean = X @ pm.Normal("b", 0, pm.LogNormal("tau", -0.5, 0.6), shape=10)
+        if self.nu:
+            pm.StudentT("y", nu=self.nu, mu=mean, sigma=volatility()[0], observed=Y)
+        else:
+            pm.Normal("y", mean, volatility()[0], observed=Y)
+
+    def draw(self, rng):
+        values = draw_volatility(rng) | {"tau": rng.lognormal(-0.5, 0.6, TRIES)}
+        mixing = self.nu / rng.chisquare(self.nu, (TRIES, T)) if self.nu else 1
+        root = values["tau"][:, None, None] * np.eye(10)
+        return values, Y, X, root, np.exp(values["x"][:, 0]) * mixing
+
+    def standardised(self, draws):
+        return draws["b"] / draws["tau"][:, None]
+
+
+class HeavyTails(Regression):
+    nu = 3
+
+
+class Drifting:
+    def declare(self):
+        drift, first = pm.LogNormal("drift", -1, 0.7, shape=2), pm.Normal.dist(0, 1)
+        b = pm.GaussianRandomWalk("b", 0, drift, init_dist=first, shape=(2, T))
+        pm.Normal("y", (X[:, :2] * b.T).sum(axis=1), volatility()[0], observed=Y)
+
+    def draw(self, rng):
+        values = draw_volatility(rng) | {"drift": rng.lognormal(-1, 0.7, (TRIES, 2))}
+        steps = np.where(np.arange(T) > 0, values["drift"][..., None], 1).reshape(TRIES, 1, -1)
+        design = np.hstack([np.diag(X[:, 0]), np.diag(X[:, 1])])
+        return values, Y, design, np.kron(np.eye(2), np.tri(T)) * steps, np.exp(values["x"][:, 0])
+
+    def standardised(self, draws):
+        steps = np.diff(draws["b"]) / draws["drift"][..., None]
+        return np.concatenate([draws["b"][..., :1], steps], axis=-1).reshape(len(steps), -1)
+
+
+class Triangular:
+    """Two equations, where the second takes a times the first one's error."""
+
+    def declare(self):
+        errors = PANEL - X[:, :5] @ pm.Normal("b", 0, 0.5, shape=(2, 5)).T
+        lower = pt.eye(2)[1, 0].set(pm.Normal("a", -1, 0.5))
+        pm.Potential("y", pm.logp(pm.Normal.dist(0, volatility(2).T), errors @ lower.T))
+
+    def draw(self, rng):
+        values = draw_volatility(rng, 2) | {"a": rng.normal(-1, 0.5, TRIES)}
+        lower = np.eye(2 * T) + values["a"][:, None, None] * np.eye(2 * T, k=-T)
+        design, noise = lower @ np.kron(np.eye(2), X[:, :5]), np.exp(values["x"]).reshape(TRIES, -1)
+        return values, lower @ PANEL.T.ravel(), design, 0.5 * np.eye(10), noise
+
+    def standardised(self, draws):
+        return draws["b"].reshape(-1, 10) / 0.5
+
+
+CASES = {case.__name__: case() for case in (Regression, HeavyTails, Drifting, Triangular)}
+
+
+@cache
+def exact_answer(name):
+    """The other variables' names; the means of them, of z and of z²; and those means' errors."""
+    values, y, design, root, noise = CASES[name].draw(np.random.default_rng(2))
+    seen = ~np.isnan(np.atleast_2d(y)[0])
+    y, loads, noise = y[..., seen], (design @ root)[:, seen], noise[:, seen]
+    covariance = loads @ loads.swapaxes(1, 2) + noise[..., None] * np.eye(seen.sum())
+    inverse = np.linalg.inv(covariance)
+    solved = np.einsum("nij,nj->ni", inverse, np.broadcast_to(y, noise.shape))
+    log_weights = -0.5 * (np.linalg.slogdet(covariance)[1] + (y * solved).sum(axis=1))
+    weights = np.exp(log_weights - log_weights.max())
+    weights /= weights.sum()
+    z = np.einsum("nij,ni->nj", loads, solved)
+    squares = z**2 + 1 - np.einsum("nij,nij->nj", loads, inverse @ loads)
+    found = np.column_stack([*(each.reshape(TRIES, -1) for each in values.values()), z, squares])
+    mean = weights @ found
+    return list(values), mean, np.sqrt(weights**2 @ (found - mean) ** 2)
+
+
+def assert_exact(name, **options):
+    with declaring() as model:
+        CASES[name].declare()
+    assert "b" in plan_for(model).blocks[0].names
+    draws, (names, mean, error) = fit(model, 3_000, tune=300, **options), exact_answer(name)
+    z = CASES[name].standardised(draws)
+    others = [draws[each].reshape(len(z), -1) for each in names]
+    assert_mean(np.column_stack([*others, z, z**2]), mean, error, name)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_posterior_is_exact(name):
+    assert_exact(name)
+
+
+def test_leaving_the_later_equations_out_would_be_caught(monkeypatch):
+    """The error that Carriero, Chan, Clark and Marcellino (2022) correct."""
+    sums = precision.Rows.sums
+
+    def own_equation_only(rows):
+        if rows.design.shape[1] == 10:
+            rows.design = rows.design * (rows.index >= rows.index.min() + 5)
+        return sums(rows)
+
+    monkeypatch.setattr(precision.Rows, "sums", own_equation_only)
+    with pytest.raises(AssertionError, match="Triangular: z ="):
+        assert_exact("Triangular")
+
+
+def test_drawing_the_block_before_its_scales_move_would_be_caught(monkeypatch):
+    """The error of order that Del Negro and Primiceri (2015) correct."""
+    step = GaussianUpdate.step
+
+    def block_first(update, values, *arguments, **options):
+        step(update, values, *arguments, **options)
+        drawn = values[update._precision.entries]
+        acceptance = step(update, values, *arguments, **options)
+        values[update._precision.entries] = drawn
+        return acceptance
+
+    monkeypatch.setattr(GaussianUpdate, "step", block_first)
+    with pytest.raises(AssertionError, match="Regression: z ="):
+        assert_exact("Regression")
+
+
+def test_a_trend_matches_kalman_when_its_volatility_is_fixed():
+    y = np.random.default_rng(3).normal(size=60).cumsum()
+    with declaring() as model:
+        pgas.AR1("unrelated", 0, 0.5, 1, shape=5)
+        trend = pm.Flat("trend", shape=60)
+        pm.Potential("first", pm.logp(pm.Normal.dist(0, 2), trend[0]))
+        pm.Potential("steps", pm.logp(pm.Normal.dist(0, 0.5), pt.diff(trend)))
+        pm.Normal("y", trend, 1.5, observed=y)
+    exact = kalman_smoother(grid.random_walk(0.5, 0, 2, 0.0), y, 1.5)
+    assert_smoothed(fit(model, 2_000, tune=0)["trend"], exact)
+
+
+def test_fifty_coefficients_mix_well():
+    rng = np.random.default_rng(4)
+    design, x = rng.normal(size=(400, 50)), grid.simulate_path(rng, 0, 0.95, 0.3, length=400)
+    y = design @ rng.normal(size=50) + np.exp(x / 2) * rng.standard_normal(400)
+    with declaring() as model:
+        mean = design @ pm.Normal("b", 0, pm.HalfNormal("tau", 2), shape=50)
+        x = pgas.AR1(
+            "x", pm.Normal("mu"), pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma"), shape=400
+        )
+        pm.Normal("y", mean, pt.exp(x / 2), observed=y)
+    draws = fit(model, 3_000)
+    assert max(np.max(inefficiency(draws[name])) for name in ("b", "tau", "mu", "phi", "sigma")) < 5
