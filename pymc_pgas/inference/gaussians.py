@@ -8,10 +8,9 @@ from pymc_pgas.inference.precision import Precision
 from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
+from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
 from pymc_pgas.structure.reading import Reading
 
-#: A smaller variable does better in the joint move, where the path moves with it.
-LEAST_ENTRIES = 10
 #: The most multiplications in one factorisation.
 MOST_WORK = 2e9
 

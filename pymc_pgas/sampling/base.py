@@ -103,7 +103,7 @@ class ParticleGibbsStep(BlockedStep):
         self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
         moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
-        self._written = list({*reading.owners(np.array(moved)), *self.names})
+        self._written = list({*reading.owners(np.array(moved)), *self.names, *reading.walks})
         # Forecasts start from these when the path is left out of the trace.
         self._ends = {
             _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces

@@ -13,12 +13,13 @@ from pymc.pytensorf import compile
 from pytensor.tensor import TensorVariable
 
 from pymc_pgas.structure.changes import Snapshot
-from pymc_pgas.structure.density.expressions import Term
+from pymc_pgas.structure.density.expressions import Term, entries_of
 from pymc_pgas.structure.density.log_densities import Factor, find_factors, find_missing
 from pymc_pgas.structure.density.translator import Translator, upstream
 from pymc_pgas.structure.errors import UnsupportedModelError, shape_error
 from pymc_pgas.structure.evaluate import evaluate, expand
-from pymc_pgas.structure.paths import Path, find_paths
+from pymc_pgas.structure.gaussian.linear import DeclinedError, LinearMaps, find_maps
+from pymc_pgas.structure.paths import Path, find_paths, is_time_series
 from pymc_pgas.structure.series import Series
 from pymc_pgas.structure.simulation.imputation import Point, can_draw
 
@@ -51,16 +52,46 @@ class Reading:
             for name, value in self.variables.items()
         }
         self.size = sum(map(translator.size, example))
-        self.terms = self._without_missing(
+        self.example = {value.name: array for value, array in example.items()}
+        self._idle_functions: list[Any] = []
+        parts = [part for factor in self.factors for part in factor.parts]
+        series = {model.rvs_to_values[rv] for rv in paths}
+        maps = find_maps(translator, parts, series)
+        while True:
+            try:
+                return self._read(model, translator, paths, LinearMaps(translator, maps))
+            except DeclinedError as declined:
+                maps = {var: first for var, first in maps.items() if first is not declined.var}
+
+    def _read(
+        self, model: pm.Model, translator: Translator, paths: Mapping[Any, Path], maps: LinearMaps
+    ) -> None:
+        terms = self._without_missing(
             term
             for factor in self.factors
             for term in _terms(translator, factor, whole=model[factor.name] in paths)
         )
         self.series = [s for path in paths.values() for s in self._series(translator, path)]
-        #: The tensors that could not be read, by where they lie after the point's own entries.
-        self.opaque = {start: var for var, start in translator.starts.items() if var not in example}
-        self._idle_functions: list[Any] = []
-        self.example = {value.name: array for value, array in example.items()}
+        # A walk takes the place of its innovations: plain variables, and the largest by choice.
+        preference = np.full(self.size, -1)
+        for rv in model.free_RVs:
+            plain = model.rvs_to_transforms[rv] is None and rv.dtype.startswith("float")
+            if plain and not is_time_series(rv):
+                preference[self.spans[rv.name]] = len(self.entries([rv.name]))
+        example = np.concatenate([np.zeros(0), *self.example.values()], axis=None, dtype=float)
+        self.terms = maps.rewrite(terms, example, preference, lambda k: self.owners(k[-1:])[0])
+
+        own = set(self.variables.values())
+        #: The tensors that were not written out, by where they lie after the point's own entries.
+        self.opaque = {start: var for var, start in translator.starts.items() if var not in own}
+        #: Those that are data times a matrix of entries; and the variables behind the others.
+        self.products = maps.products
+        self.hidden = self.inputs_of([v for v in self.opaque.values() if v not in self.products])
+        transitions = entries_of([part for series in self.series for part in series.transition])
+        maps.check(self.terms, np.append(self.entries(self.hidden), transitions))
+        self._centrings = maps.centrings
+        #: The variables in whose place the flat point holds their centred form, such as a walk.
+        self.walks = {name: c for c in maps.centrings for name in self.owners(c.entries)}
 
     def describes(self, model: pm.Model) -> bool:
         """Whether the model's variables and data are still those that were read."""
@@ -71,11 +102,14 @@ class Reading:
         arrays = [point[key] for key, _, _, _ in self._layout.values()]
         if opaque and self.opaque:
             arrays += self._opaque_values(arrays)
-        return np.concatenate(arrays, axis=None, dtype=float)
+        values = np.concatenate(arrays, axis=None, dtype=float)
+        for centring in self._centrings:
+            centring.centre(values)
+        return values
 
     def unflatten(self, values: np.ndarray, names: Iterable[str]) -> Point:
         """Some of the point's entries, as views of the vector where their dtype allows."""
-        point = {}
+        point, values = {}, self._declared(values)[0] if self._centrings else values
         for name in names:
             key, span, shape, dtype = self._layout[name]
             point[key] = values[span].reshape(shape).astype(dtype, copy=False)
@@ -96,16 +130,19 @@ class Reading:
         return [name for name, value in self.variables.items() if value in found]
 
     def log_densities(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Each factor's log density by element, as PyMC defines it. Slow."""
+        """Each factor's log density by element, as PyMC defines it, and any Jacobian. Slow."""
         point = self.unflatten(values, self.variables)
         known = {value: point[value.name] for value in self.variables.values()}
         found = evaluate([part for factor in self.factors for part in factor.reference], known)
-        return {
-            factor.name: np.concatenate(
-                [[], *(found[part] for part in factor.reference)], axis=None
-            )
-            for factor in self.factors
-        }
+        terms = {f.name: [found[part] for part in f.reference] for f in self.factors}
+        for centring, scales in zip(self._centrings, self._declared(values)[1], strict=True):
+            terms[self.owners(centring.entries)[0]].append(-np.log(np.abs(scales)))
+        return {name: np.concatenate([[], *parts], axis=None) for name, parts in terms.items()}
+
+    def _declared(self, values: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The flat point in the model's own coordinates, and each centring's scales."""
+        values = values.copy()
+        return values, [centring.restore(values) for centring in self._centrings[::-1]][::-1]
 
     def _opaque_values(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
         """A compiled function serves one thread at a time, so each takes one that is idle."""

@@ -11,6 +11,8 @@ from pymc_pgas.structure.density.expressions import Expression, apply, combine
 
 #: The longest sum, and the largest matrix to factor or solve by, that are written out.
 LONGEST, LARGEST = 64, 12
+#: The same for a product with a vector, as in a regression.
+WIDEST = 256
 
 Entries = Callable[..., Expression]
 
@@ -19,6 +21,7 @@ class Source(Protocol):
     """Where the elements of an op's inputs come from."""
 
     shapes: Any
+    constants: Any
     memo: Any
     arrays: Any
 
@@ -55,7 +58,8 @@ def read(source: Source, name: str, node: Apply, index: np.ndarray) -> Expressio
         return combine("add" if op.mode == "add" else "multiply", parts)
 
     size = source.shapes[first][-1]
-    if not 0 < size <= (LONGEST if name == "Dot" else LARGEST) or first.ndim < 2:
+    most = LARGEST if name != "Dot" else WIDEST if _is_regression(source, node) else LONGEST
+    if not 0 < size <= most or first.ndim < 2:
         return None
     core = op.b_ndim if name == "SolveTriangular" else 2
     batch, (i, *j) = position[:-core], position[-core:]
@@ -73,6 +77,12 @@ def read(source: Source, name: str, node: Apply, index: np.ndarray) -> Expressio
         return factor(common(i), common(j[0])) if op.lower else factor(common(j[0]), common(i))
     solve = _solve(left, lambda k: right[0](k, *j), size, op.lower, op.unit_diagonal)
     return source.memo.setdefault(key, solve)(common(i))
+
+
+def _is_regression(source: Source, node: Apply) -> bool:
+    """Whether a product is of data and a vector."""
+    free = [source.shapes[part] for part in node.inputs if part not in source.constants]
+    return len(free) == 1 and np.prod(free[0]) == source.shapes[node.inputs[0]][-1]
 
 
 def _entries(source: Source, var: Variable, batch: list[np.ndarray]) -> Entries:

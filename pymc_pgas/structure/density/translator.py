@@ -79,13 +79,19 @@ class Translator:
         generators = {var for var in found if isinstance(var.type, RandomType)}
         self.random = _downstream(outputs, generators)
         self._free = _downstream(outputs, set(point)) | self.random
-        self._constants = {var: x for var, x in found.items() if var not in self._free}
+        self.constants = {var: x for var, x in found.items() if var not in self._free}
+        self._point, self.arrays = list(point), Arrays()
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget what has been read."""
         #: Where each variable lies in the flat point. Opaque ones follow the model's own.
         self.starts: dict[Variable, int] = {}
-        self._end = 0
-        for var in point:
-            self._place(var)
-        self.arrays = Arrays()
+        self.end = 0
+        for var in self._point:
+            self.place(var)
+        #: Tensors that are to be read as an equal one.
+        self.aliases: dict[Variable, Variable] = {}
         self.memo: dict[Any, Any] = {}
         self._checks: list[Variable] = []
 
@@ -100,11 +106,11 @@ class Translator:
         terms = [
             Term(name, expression * weight, len(index), index if part is var else None)
             for part, weight in ([(var, 1.0)] if whole else self._addends(var, 1.0))
-            for expression, index in self._elements(part)
+            for expression, index in self.elements(part)
         ]
         # A check on a whole array is a check on each element, so it ties no times together.
         while self._checks:
-            for expression, index in self._elements(self._checks.pop()):
+            for expression, index in self.elements(self._checks.pop()):
                 penalty = apply("where", expression, 0, -np.inf)
                 terms.append(Term(name, penalty, len(index), check=True))
         return terms
@@ -135,12 +141,12 @@ class Translator:
                 yield from self._addends(part, weight)
             yield from self._addends(last, weight if is_elementwise(var, ps.Add) else -weight)
         elif scalar and is_elementwise(var, ps.Mul) and len(free) == 1:
-            factors = [self._constants[p].item() for p in var.owner.inputs if p not in free]
+            factors = [self.constants[p].item() for p in var.owner.inputs if p not in free]
             yield from self._addends(free[0], weight * math.prod(factors))
         else:
             yield var, weight
 
-    def _elements(self, var: Variable) -> Iterator[tuple[Expression, np.ndarray]]:
+    def elements(self, var: Variable) -> Iterator[tuple[Expression, np.ndarray]]:
         """All of a tensor, in groups of rows that each have one formula."""
         groups = [np.arange(self.size(var))] if self.size(var) else []
         while groups:
@@ -163,20 +169,21 @@ class Translator:
             self._checks.append(condition)
 
     def _read(self, var: Variable, index: np.ndarray) -> Expression:
+        var = self.aliases.get(var, var)
         key = (var, id(index))
         if key not in self.memo:
             if var not in self._free:
-                numbers = np.ravel(self._constants[var])[index].astype(float)
+                numbers = np.ravel(self.constants[var])[index].astype(float)
                 self.memo[key] = Expression("data", (), self.arrays(numbers))
             elif var not in self.starts and (expression := self._computed(var, index)):
                 self.memo[key] = expression
             else:
-                self.memo[key] = Expression("value", (), self.arrays(self._place(var) + index))
+                self.memo[key] = Expression("value", (), self.arrays(self.place(var) + index))
         return self.memo[key]
 
-    def _place(self, var: Variable) -> int:
+    def place(self, var: Variable) -> int:
         if var not in self.starts:
-            self.starts[var], self._end = self._end, self._end + self.size(var)
+            self.starts[var], self.end = self.end, self.end + self.size(var)
         return self.starts[var]
 
     def _computed(self, var: Variable, index: np.ndarray) -> Expression | None:
@@ -243,7 +250,7 @@ class Translator:
     def _run(self, var: Variable, labels: dict[int, np.ndarray]) -> np.ndarray:
         """The flat result of an op when some of its inputs are replaced by integer labels."""
         node = var.owner
-        inputs, values = list(node.inputs), [self._constants.get(part) for part in node.inputs]
+        inputs, values = list(node.inputs), [self.constants.get(part) for part in node.inputs]
         for k, label in labels.items():
             values[k] = label.reshape(self.shapes[inputs[k]])
             inputs[k] = pt.tensor(dtype="int64", shape=getattr(inputs[k].type, "shape", ()))
@@ -257,7 +264,7 @@ class Translator:
             return None
         if max(sum(map(self.size, free)), self.size(var)) > 16:
             return None
-        element, constants = common(index), [self._constants.get(part) for part in node.inputs]
+        element, constants = common(index), [self.constants.get(part) for part in node.inputs]
         shapes = [self.shapes[part] if part in free else None for part in node.inputs]
 
         def run(*numbers: float) -> Any:

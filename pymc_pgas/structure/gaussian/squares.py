@@ -44,7 +44,7 @@ class Square(NamedTuple):
 
 class Sum(NamedTuple):
     squares: list[Square]
-    whole: bool  # false if something that is free of the entries was added, and dropped
+    rest: Expression  # what is free of the entries
 
 
 Form = Expression | Linear | Sum
@@ -59,17 +59,29 @@ class Squarer:
 
     def squares(self, term: Term) -> list[Square]:
         """The term, less a part that is free of the entries."""
-        forms: dict[Expression, Form] = {}
-        for node in walk([term.expression]):
-            forms[node] = self._form(node, [forms[arg] for arg in node.args])
-        squares = self._sum(forms[term.expression]).squares
+        return self.split(term).squares
+
+    def split(self, term: Term) -> Sum:
+        found = self._sum(self._read(term.expression))
         try:
-            for node in walk(expressions_of(squares)):
+            for node in walk(expressions_of(found.squares)):
                 if node.args:
                     array_function(node)
         except NotImplementedError as error:
             raise NotQuadraticError from error
-        return squares
+        return found
+
+    def linear(self, expression: Expression) -> Linear:
+        """The expression as an offset and slots, with a scale of one."""
+        if isinstance(form := self._read(expression), Sum):
+            raise NotQuadraticError
+        return self._unscaled(form)
+
+    def _read(self, expression: Expression) -> Form:
+        forms: dict[Expression, Form] = {}
+        for node in walk([expression]):
+            forms[node] = self._form(node, [forms[arg] for arg in node.args])
+        return forms[expression]
 
     def _form(self, node: Expression, args: list[Any]) -> Form:
         if node.op == "value" and (inside := self._inside[node.payload]).any():
@@ -87,6 +99,8 @@ class Squarer:
                 return self._add(*args)
             case "subtract", _:
                 return self._add(args[0], self._times(args[1], self._number(-1)))
+            case "multiply", _ if any(f and a.number == 0 for f, a in zip(free, args, strict=True)):
+                return self._zero
             case "multiply", [False, False]:
                 return self._product(*args)
             case "multiply", _:
@@ -102,7 +116,9 @@ class Squarer:
         raise NotQuadraticError
 
     def _times(self, form: Form, by: Expression) -> Form:
-        return self._scaled(form, lambda scale: self._algebra("multiply", scale, by))
+        return self._scaled(
+            form, lambda x: x if x.number == 0 else self._algebra("multiply", x, by)
+        )
 
     def _masked(self, form: Form, test: Expression, keep: bool) -> Form:
         def mask(x: Expression) -> Expression:
@@ -122,12 +138,12 @@ class Squarer:
             s._replace(power=change(s.power)) if s.power else s._replace(weight=change(s.weight))
             for s in form.squares
         ]
-        return Sum(squares, form.whole)
+        return Sum(squares, change(form.rest))
 
     def _add(self, first: Form, second: Form) -> Form:
         if isinstance(first, Sum) or isinstance(second, Sum):
             one, other = self._sum(first), self._sum(second)
-            return Sum(one.squares + other.squares, one.whole and other.whole)
+            return Sum(one.squares + other.squares, self._algebra("add", one.rest, other.rest))
         left, right = self._unscaled(first), self._unscaled(second)
         offset = self._algebra("add", left.offset, right.offset)
         return Linear(self._one, offset, left.slots + right.slots)
@@ -151,25 +167,25 @@ class Squarer:
             raise NotQuadraticError
         weight = self._algebra("multiply", first.scale, second.scale)
         if first.slots is second.slots and first.offset is second.offset:
-            return Sum([Square(weight, first.offset, first.slots)], True)
+            return Sum([Square(weight, first.offset, first.slots)], self._zero)
         # 4 a b = (a + b)² - (a - b)²
         squares = []
         for sign in (1.0, -1.0):
             parts = first._replace(scale=self._one), second._replace(scale=self._number(sign))
             _, offset, slots = self._unscaled(self._add(*parts))  # type: ignore[arg-type]
             squares.append(Square(self._algebra("multiply", sign / 4, weight), offset, slots))
-        return Sum(squares, True)
+        return Sum(squares, self._zero)
 
     def _heavy(self, form: Form) -> Sum:
-        if not isinstance(form, Sum) or not form.whole or len(form.squares) != 1:
+        if not isinstance(form, Sum) or form.rest.number != 0 or len(form.squares) != 1:
             raise NotQuadraticError
         if form.squares[0].power:
             raise NotQuadraticError
-        return Sum([form.squares[0]._replace(power=self._one)], True)
+        return Sum([form.squares[0]._replace(power=self._one)], self._zero)
 
     def _sum(self, form: Form) -> Sum:
         if isinstance(form, Expression):
-            return Sum([], form.number == 0)
+            return Sum([], form)
         if isinstance(form, Linear):
             return self._product(form, Linear(self._one, self._one, ()))
         return form
