@@ -53,15 +53,15 @@ class Code(NamedTuple):
 def generate(arrangement: Arrangement, parameters: int) -> Code:
     module = ir.Module()
     links: dict[Any, tuple[int, Any]] = {}
-    kept = {node: THETA + parameters + k for k, node in enumerate(_steady(arrangement.likelihood))}
+    kept = {node: THETA + parameters + k for k, node in enumerate(steady_parts(arrangement.likelihood))}
 
-    prepare = _Function(module, "prepare", 3, links, {})
+    prepare = Function(module, "prepare", 3, links, {})
     outputs = enumerate([arrangement.prior, *arrangement.transition], start=LOG_PRIOR)
     for row, node in [*outputs, *((row, node) for node, row in kept.items())]:
         prepare.number(node).store(prepare.lanes(1, INTEGER(row)))
     prepare.builder.ret_void()
 
-    likelihood = _Function(module, "likelihood", 8, links, kept)
+    likelihood = Function(module, "likelihood", 8, links, kept)
     builder, (start, stop) = likelihood.builder, likelihood.arguments[6:]
     with cgutils.for_range(builder, stop, start, intp=INTEGER) as loop:
         likelihood.row, likelihood.offset = loop.index, builder.sub(loop.index, start)
@@ -70,7 +70,7 @@ def generate(arrangement: Arrangement, parameters: int) -> Code:
     return Code(str(module), [item for _, item in links.values()], THETA + parameters + len(kept))
 
 
-def _steady(expression: Expression) -> list[Expression]:
+def steady_parts(expression: Expression) -> list[Expression]:
     """The largest computed parts of an expression that are the same in every row."""
     if not expression.varies:
         return [expression] if expression.args else []
@@ -78,7 +78,7 @@ def _steady(expression: Expression) -> list[Expression]:
     return list(dict.fromkeys(arg for arg in parts if arg.args and not arg.varies))
 
 
-class _Function:
+class Function:
     def __init__(
         self,
         module: ir.Module,
@@ -159,7 +159,7 @@ class _Function:
         total = cgutils.alloca_once(builder, DOUBLES)
         builder.store(ir.Constant(DOUBLES, None), total, align=8)
         if node.op == "sum":
-            for part in _steady(body):
+            for part in steady_parts(body):
                 self.emit(part)
             scope = cgutils.for_range(builder, self.link(node, node.payload), intp=INTEGER)
         else:

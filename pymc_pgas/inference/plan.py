@@ -5,6 +5,7 @@ import weakref
 import numpy as np
 import pymc as pm
 
+from pymc_pgas.inference.gaussian.marginal import Scales
 from pymc_pgas.inference.opening import Opening
 from pymc_pgas.inference.roles import Roles, StateSpace
 from pymc_pgas.inference.schedule import Schedule
@@ -54,7 +55,7 @@ class Plan(Roles):
     def parameter_schedule(self, model: pm.Model, names: list[str], method: str) -> Schedule:
         large = [name for name in self.covariances if name in names]
         owned = self.reading.entries(name for name in names if name not in large)
-        gaussians = self._gaussians(names, owned)
+        gaussians = self._gaussians(names, owned, method == "guided")
         for gaussian in gaussians:
             owned = np.setdiff1d(owned, self._settled_by(gaussian))
         spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
@@ -70,22 +71,22 @@ class Plan(Roles):
             updates.append(CovarianceUpdate(model, self, large))
         return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints, gaussians))
 
-    def _gaussians(self, names: list[str], owned: np.ndarray) -> list[GaussianUpdate]:
+    def _gaussians(self, names: list[str], owned: np.ndarray, guided: bool) -> list[GaussianUpdate]:
         """An update for each block that lies within these variables and the paths."""
         updates = []
-        for block, scales in self.scales.items():
+        for block, (coordinates, series) in self.scales.items():
             if set(block.names) <= {*names, *self.paths}:
-                scales = scales[np.isin(scales, owned)]
-                paths = [s.program for s in self.spaces if s.series.name in block.names]
-                program = self.conditional(scales) if len(scales) else None
-                updates.append(GaussianUpdate(block, program, paths))
+                scales = Scales(np.intersect1d(coordinates, owned), series if guided else [])
+                moved = {*block.names, *(each.name for each in scales.series)}
+                paths = [s.program for s in self.spaces if s.series.name in moved]
+                updates.append(GaussianUpdate(self.marginal(block, scales), paths))
         return updates
 
     def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:
-        """The entries that need no other move. A scale that also sets a volatility's path does."""
-        block, scales = gaussian.block, gaussian.scales
-        inputs = [s.inputs for s in self.spaces if s.series.name not in block.names]
-        moved = np.append(block.entries, scales.coordinates) if scales else block.entries
+        """The entries that need no other move. One that sets a path which is held still does."""
+        marginal = gaussian.marginal
+        moved = np.append(marginal.layout.entries, marginal.scales.coordinates)
+        inputs = [s.inputs for s in self.spaces if s.program not in gaussian.paths]
         return np.setdiff1d(moved, np.concatenate([moved[:0], *inputs]))
 
     def _guided(

@@ -9,7 +9,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_pgas.compiler.arrange import arrange, check_markov
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.verification import verify
-from pymc_pgas.inference.gaussians import choose_blocks, scale_entries
+from pymc_pgas.inference.gaussian.choice import choose_blocks, choose_scales, trial_point
+from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -53,6 +54,7 @@ class Roles:
     def __init__(self, model: pm.Model) -> None:
         self.reading = reading = reading_for(model)
         self._conditionals: dict[bytes, Program] = {}
+        self._marginals: dict[tuple[Block, bytes], Marginal] = {}
         self._shares = np.zeros(reading.size, int)
         self.refusals: dict[str, UnsupportedModelError] = {}
         #: The names of the paths, of the missing observations, and of the joint step's parameters.
@@ -68,8 +70,8 @@ class Roles:
         self.drawn = [n for n in readable if any(n in block.names for block in self.blocks)]
         self.movable = [name for name in readable if name in continuous + self.drawn]
         self._free = reading.entries(name for name in self.movable if name not in self.drawn)
-        #: For each block, the entries that move with it integrated out.
-        self.scales = {b: scale_entries(reading, b, self._free, MOST_JOINT) for b in self.blocks}
+        #: For each block, what moves with it integrated out.
+        self.scales = {b: choose_scales(reading, b, self._free, self.paths) for b in self.blocks}
         self.parameters = self.drawn + [n for b in self.blocks for n in self._around(b)]
         load_kernels()
         self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
@@ -83,6 +85,8 @@ class Roles:
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
         self.covariances = [n for n in continuous if n in rows and n not in self.parameters]
         self.parameters += self.covariances
+        for block, scales in self.scales.items():
+            self.marginal(block, scales)
         verdicts = [verify(reading, space.program) for space in self.spaces]
         #: False if the model's own start point had no density, so that the check is still to do.
         self.verified = all(verdicts)
@@ -96,10 +100,18 @@ class Roles:
             self._conditionals[key] = program
         return self._conditionals[key]
 
+    def marginal(self, block: Block, scales: Scales) -> Marginal:
+        """The density of some scales given everything else, with a block integrated out."""
+        if (key := (block, scales.entries.tobytes())) not in self._marginals:
+            marginal = Marginal(self.reading, block, scales)
+            marginal.verify(self.reading, trial_point(self.reading))
+            self._marginals[key] = marginal
+        return self._marginals[key]
+
     def _around(self, block: Block) -> list[str]:
         """A block's scales, and the rest of its prior's parameters, such as one for each entry."""
         prior = block.inputs(term for term in block.squares if term.name in block.names)
-        entries = np.union1d(self.scales[block], np.intersect1d(prior, self._free))
+        entries = np.union1d(self.scales[block].coordinates, np.intersect1d(prior, self._free))
         return [
             n for n in self.reading.owners(entries) if len(self.reading.entries([n])) <= MOST_WIDE
         ]

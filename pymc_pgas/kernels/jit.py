@@ -117,14 +117,15 @@ def formula(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
-def load_kernels() -> None:
-    """Load or compile every kernel now, so that worker processes do not each do it.
+def load_kernels(gaussian: bool = False) -> None:
+    """Load or compile the kernels now, so that worker processes do not each do it.
 
-    Each also gets `unchecked`, its compiled form, which saves the 10 µs that numba takes to look
-    at the types of its arguments.
+    Those for Gaussian blocks wait until they are asked for. Each also gets `unchecked`, its
+    compiled form, which saves the 10 µs that numba takes to look at the types of its arguments.
     """
     for function in _KERNELS:
-        if not hasattr(function, "unchecked"):
+        wanted = gaussian or ".gaussian." not in function.__module__
+        if wanted and not hasattr(function, "unchecked"):
             _load(function)
 
 

@@ -100,7 +100,8 @@ class ParticleGibbsStep(BlockedStep):
         self.plan, reading = plan, plan.reading
         self._prepared = False  # and so it stays if this is interrupted, or fails
         self._programs = self._prepare()
-        self._needs_opaque = any(program.last_given >= reading.size for program in self._programs)
+        given = any(program.last_given >= reading.size for program in self._programs)
+        self._needs_opaque = given or bool(plan.blocks)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
         moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
         self._written = list({*reading.owners(np.array(moved)), *self.names, *reading.walks})

@@ -85,7 +85,7 @@ class Reading:
         #: The tensors that were not written out, by where they lie after the point's own entries.
         self.opaque = {start: var for var, start in translator.starts.items() if var not in own}
         #: Those that are data times a matrix of entries; and the variables behind the others.
-        self.products = maps.products
+        self.products, self.length = maps.products, translator.end
         self.hidden = self.inputs_of([v for v in self.opaque.values() if v not in self.products])
         transitions = entries_of([part for series in self.series for part in series.transition])
         maps.check(self.terms, np.append(self.entries(self.hidden), transitions))

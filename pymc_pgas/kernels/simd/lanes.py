@@ -141,6 +141,28 @@ def put(typing: Any, array: Any, row: Any, x: Any) -> Any:
     return types.void(array, row, x), codegen
 
 
+def _element(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    return builder.gep(array.data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """array[start : start + WIDTH], of a flat array."""
+    return LANES(array, start), lambda *call: Vector.load(call[1], _element(*call)).value
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, x: Any) -> Any:
+    """array[start : start + WIDTH] = x."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+        pointer = _element(context, builder, signature, values)
+        _as_vector(context, builder, x, values[2]).store(pointer)
+
+    return types.void(array, start, x), codegen
+
+
 @intrinsic
 def entry(typing: Any, array: Any, index: Any) -> Any:
     """array[index], for a tuple of indices. Numba's own form spends time on negative ones."""

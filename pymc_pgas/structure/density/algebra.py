@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pgas.structure.density.expressions import Arrays, Expression, combine
+from pymc_pgas.structure.density.expressions import Arrays, Expression, combine, walk
 
 _SIGN_TESTS = ("greater", "greater_equal", "less", "less_equal", "equal", "not_equal")
 
@@ -22,6 +22,15 @@ class Algebra:
     def leaf(self, op: str, payload: Any) -> Expression:
         payload = self._arrays(np.asarray(payload, float if op == "data" else np.int64))
         return self._node(op, (), payload)
+
+    def copy(self, expression: Expression) -> Expression:
+        """The same expression, simplified, and sharing its parts with the others made here."""
+        new: dict[Expression, Expression] = {}
+        for node in walk([expression]):
+            args = [new[arg] for arg in node.args]
+            made = self(node.op, *args, payload=node.payload) if args else None
+            new[node] = made or self.leaf(node.op, node.payload)
+        return new[expression]
 
     def total(self, parts: list[Expression]) -> Expression:
         """A sum, arranged so that the parts that are the same in every row are added only once."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_pgas.structure.density.expressions import Term, entries_of
+from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.gaussian.squares import NotQuadraticError, Square, Squarer, expressions_of
 from pymc_pgas.structure.reading import Reading
 
@@ -20,6 +20,7 @@ class Block:
     names: list[str]
     entries: np.ndarray  # in the flat point
     squares: dict[Term, list[Square]]
+    rests: dict[Term, Expression]  # what each term has besides
 
     def factor_inputs(self) -> np.ndarray:
         """The entries that multiply the block's own."""
@@ -44,18 +45,19 @@ class BlockFinder:
                 first, last = np.searchsorted(starts, [index.min(), index.max()], "right") - 1
                 for name in names[first : last + 1]:
                     self._terms[name][term] = None
-        self._length = max([reading.size, *(i.max() + 1 for t in reading.terms for i in t.indices)])
 
     def block(self, names: list[str]) -> Block | None:
         """These variables as a block, if they are one."""
-        entries, inside = self._reading.entries(names), np.zeros(self._length, bool)
+        entries, inside = self._reading.entries(names), np.zeros(self._reading.length, bool)
         inside[entries] = True
         squarer = Squarer(inside)
         terms = dict.fromkeys(term for name in names for term in self._terms[name])
         try:
-            return Block(names, entries, {term: squarer.squares(term) for term in terms})
+            sums = {term: squarer.split(term) for term in terms}
         except NotQuadraticError:
             return None
+        squares = {term: each.squares for term, each in sums.items()}
+        return Block(names, entries, squares, {term: each.rest for term, each in sums.items()})
 
     def meet(self, block: Block, name: str) -> bool:
         """Whether some term reads both the block and the variable."""

@@ -141,9 +141,12 @@ class Squarer:
         return Sum(squares, change(form.rest))
 
     def _add(self, first: Form, second: Form) -> Form:
+        for zero, other in ((first, second), (second, first)):
+            if isinstance(zero, Expression) and zero.number == 0:
+                return other
         if isinstance(first, Sum) or isinstance(second, Sum):
-            one, other = self._sum(first), self._sum(second)
-            return Sum(one.squares + other.squares, self._algebra("add", one.rest, other.rest))
+            one, two = self._sum(first), self._sum(second)
+            return Sum(one.squares + two.squares, self._algebra("add", one.rest, two.rest))
         left, right = self._unscaled(first), self._unscaled(second)
         offset = self._algebra("add", left.offset, right.offset)
         return Linear(self._one, offset, left.slots + right.slots)

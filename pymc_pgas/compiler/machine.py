@@ -1,0 +1,83 @@
+"""Machine code, and the data that it reads."""
+
+import ctypes
+import functools
+import threading
+from typing import Any
+
+import llvmlite.binding as llvm
+import numpy as np
+
+from pymc_pgas.compiler.callbacks import callback
+from pymc_pgas.kernels.jit import Processor, processor
+from pymc_pgas.structure.density.scalars import Interpreted, Native
+
+
+def _machine(target: Processor) -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.name, features=target.features, jit=True
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def compile_code(text: str, target: Processor) -> bytes:
+    machine, module = _machine(target), llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    return machine.emit_object(module)
+
+
+@functools.lru_cache(maxsize=256)
+def _load(machine_code: bytes, target: Processor) -> llvm.ExecutionEngine:
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(target))
+    engine.add_object_file(llvm.ObjectFileRef.from_data(machine_code))
+    engine.finalize_object()
+    return engine
+
+
+class MachineCode:
+    """It is pickled as compiled, so a worker on a like processor compiles nothing."""
+
+    def __init__(self, text: str, links: list[Any]) -> None:
+        self._text, self._links = text, links
+        self._compile()
+        self._loaded: dict[int, tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]] = {}
+
+    def addresses(self, *names: str) -> list[int]:
+        """Of these functions, and of their context. They serve this thread, while this is kept."""
+        engine, context, _ = self._linked()
+        return [*map(engine.get_function_address, names), context.ctypes.data]
+
+    def _compile(self) -> None:
+        self._target = processor()
+        self._machine_code = compile_code(self._text, self._target)
+
+    def _linked(self) -> tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]:
+        """The loaded code, its context, and what that points to. Threads cannot share callbacks."""
+        if (thread := threading.get_ident()) not in self._loaded:
+            items = [_pointer(*x) if isinstance(x, tuple) else x for x in self._links]
+            context = np.array([*map(_word, items), 0], np.int64)
+            self._loaded[thread] = _load(self._machine_code, self._target), context, items
+        return self._loaded[thread]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_loaded": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._target != processor():
+            self._compile()
+
+
+def _pointer(function: Interpreted | Native, arity: int) -> Any:
+    if isinstance(function, Interpreted):
+        return callback(function.function, arity)
+    return function.pointer(arity)
+
+
+def _word(item: Any) -> int | None:
+    if isinstance(item, np.ndarray):
+        return item.ctypes.data
+    return item if isinstance(item, int) else ctypes.cast(item, ctypes.c_void_p).value

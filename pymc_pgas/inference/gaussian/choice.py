@@ -1,0 +1,113 @@
+"""Chooses which Gaussian blocks are drawn whole, and which of their scales move without them."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from pymc_pgas.inference.gaussian.layout import Layout
+from pymc_pgas.inference.gaussian.marginal import Scales
+from pymc_pgas.structure.density.expressions import entries_of
+from pymc_pgas.structure.density.numeric import Evaluator
+from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
+from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
+from pymc_pgas.structure.reading import Reading
+
+#: The most multiplications in one factorisation.
+MOST_WORK = 2e9
+#: The most entries of one variable that move with a block integrated out.
+MOST_SCALES = 256
+
+
+def choose_blocks(reading: Reading, paths: Collection[str], others: Sequence[str]) -> list[Block]:
+    """The blocks round each large variable among `others`, and round paths that share terms."""
+    finder = BlockFinder(reading)
+    levels = reading.owners(entries_of([e for s in reading.series for e in s.transition]))
+    others = [name for name in others if name not in levels]
+    seeds = [name for name in others if len(reading.entries([name])) >= LEAST_ENTRIES]
+    # One path alone has a guide, which is exact where the path is Gaussian.
+    if len(reading.series) > 1:
+        seeds += [name for name in paths if _shares_a_term(reading, finder, name)]
+    blocks = finder.grown(seeds, [name for name in (*others, *paths) if name not in seeds])
+    drawn = {name for block in blocks for name in block.names}
+    return [b for b in blocks if _is_worthwhile(reading, b, drawn) and _can_draw(reading, b)]
+
+
+def _is_worthwhile(reading: Reading, block: Block, drawn: Collection[str]) -> bool:
+    rows = [series.name for series in reading.series]
+    if len(block.names) == 1 and rows.count(block.names[0]) == 1:
+        return False
+    # The data pin down a product, so two factors that move in turn can do worse than under NUTS.
+    partners = set(reading.owners(block.factor_inputs())).difference(drawn, rows)
+    if any(len(reading.entries([name])) > MOST_SCALES for name in partners):
+        return False
+    return bool((block.inputs() < reading.size).all())
+
+
+def _shares_a_term(reading: Reading, finder: BlockFinder, name: str) -> bool:
+    """Whether a path is Gaussian, and some square holds a state of it and one of another path."""
+    if not (block := finder.block([name])):
+        return False
+    return any(
+        (np.sum([series.latest(term) >= 0 for series in reading.series], axis=0) > 1).any()
+        for term in block.squares
+        if term.name != name
+    )
+
+
+def choose_scales(
+    reading: Reading, block: Block, free: np.ndarray, paths: Collection[str]
+) -> Scales:
+    """Those of the `paths` and the `free` entries that move with the block integrated out.
+
+    A block with an entry for most days pins its volatilities down, and a smaller one does not. A
+    Student-t's rows are given their mixing draws, so its degrees of freedom must stay still.
+    """
+    still = entries_of([s.power for each in block.squares.values() for s in each if s.power])
+    states = reading.entries({series.name for series in reading.series})
+    rigid = np.concatenate([still, states, block.entries])
+    read, moved = set(reading.owners(block.inputs())), []
+    for name in (name for name in paths if name in read):
+        rows = [series for series in reading.series if series.name == name]
+        own = entries_of([part for series in rows for part in series.transition])
+        plain = not (np.isin(own, rigid).any() or np.isin(reading.entries([name]), still).any())
+        moved += rows if plain and 2 * len(block.entries) >= rows[0].length else []
+
+    given = np.setdiff1d(states, reading.entries({series.name for series in moved}))
+    terms = [
+        term
+        for term in block.squares
+        if term.name in block.names or not np.isin(block.inputs([term]), given).any()
+    ]
+    transitions = entries_of([part for series in moved for part in series.transition])
+    wanted = np.concatenate([block.inputs(terms), block.factor_inputs(), transitions])
+    wanted = np.setdiff1d(np.intersect1d(wanted, free), still)
+    names = [n for n in reading.owners(wanted) if len(reading.entries([n])) <= MOST_SCALES]
+    return Scales(np.intersect1d(reading.entries(names), wanted), moved)
+
+
+def trial_point(reading: Reading) -> np.ndarray:
+    """Near PyMC's start. There many coefficients are zero, and would hide what they multiply."""
+    rng = np.random.default_rng(0)
+    for spread in (0.01, 0):
+        point = {
+            name: (x + spread * rng.standard_normal(x.shape)).astype(x.dtype)
+            if x.dtype.kind == "f"
+            else x
+            for name, x in reading.example.items()
+        }
+        if _has_density(reading, values := reading.flatten(point)):
+            break
+    return values
+
+
+def _has_density(reading: Reading, values: np.ndarray) -> bool:
+    return all(np.isfinite(terms).all() for terms in reading.log_densities(values).values())
+
+
+def _can_draw(reading: Reading, block: Block) -> bool:
+    """Whether it is small enough, and each log1p is a Student-t's, and so a mixture of normals."""
+    if Layout(block).cost > MOST_WORK or not _has_density(reading, values := trial_point(reading)):
+        return False
+    heavy = [(s.power, s.weight * -1) for each in block.squares.values() for s in each if s.power]
+    with np.errstate(all="ignore"):
+        return not any(np.any(x > 0) for pair in heavy for x in Evaluator(pair)(values))

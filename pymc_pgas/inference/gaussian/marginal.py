@@ -1,0 +1,209 @@
+"""Compiles the density of a block's scales with the block integrated out, and checks it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_pgas.compiler.sheets import Column, compile_sheet, padded
+from pymc_pgas.inference.gaussian.layout import Layout, Rows, slot_entries
+from pymc_pgas.kernels.gaussian import hamiltonian, innovations
+from pymc_pgas.kernels.gaussian.collapsed import FUNCTIONS, Collapsed
+from pymc_pgas.kernels.gaussian.hamiltonian import Motion
+from pymc_pgas.kernels.jit import load_kernels
+from pymc_pgas.kernels.simd.vector import WIDTH
+from pymc_pgas.structure.density.algebra import Algebra
+from pymc_pgas.structure.density.derivatives import gradient
+from pymc_pgas.structure.density.expressions import Expression, Term, combine, walk
+from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.gaussian.blocks import Block
+from pymc_pgas.structure.gaussian.squares import Square
+from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.series import Series
+
+
+class Scales(NamedTuple):
+    """What moves with a block integrated out."""
+
+    coordinates: np.ndarray
+    series: Sequence[Series]
+
+    @property
+    def states(self) -> np.ndarray:
+        spans = (s.start + np.arange(s.length) for s in self.series)
+        return np.concatenate([np.zeros(0, int), *spans])
+
+    @property
+    def entries(self) -> np.ndarray:
+        return np.append(self.states, self.coordinates)
+
+
+class Marginal:
+    def __init__(self, reading: Reading, block: Block, scales: Scales) -> None:
+        load_kernels(gaussian=True)
+        self.names, self.scales, self.layout = block.names, scales, Layout(block)
+        sheet = _Sheet(reading.length, scales.entries)
+        paths = {series.name for series in scales.series}
+        self._rows: tuple[list[Rows], list[Rows]] = [], []
+        for term in reading.terms:
+            if term in block.squares:
+                moves = sheet.moves(term.expression)
+                sheet.add_rest(block.rests[term], term.rows)
+                for square in block.squares[term]:
+                    self._rows[moves].extend(sheet.add_square(square, term.rows))
+            # The kernels know a path's own density from its transition.
+            elif not (term.name in paths and _reads(term, scales.states)):
+                sheet.add_rest(term.expression, term.rows)
+        self._transitions = sheet.add_transitions(scales.series)
+        self._rest, self._width = sheet.rest, sheet.width
+        self._code = compile_sheet(sheet.functions())
+
+    def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
+        """Room for one chain; and for the still and the moving rows, their powers' places."""
+        layout, (coordinates, series), moved = self.layout, self.scales, self.scales.entries
+        squares, powers = zip(*map(layout.bundled, self._rows), strict=True)
+        envelope = layout.envelope()
+        density = Collapsed(
+            np.array(self._code.addresses(*FUNCTIONS), np.int64),
+            np.zeros((2, self._width)),
+            self._rest,
+            layout.entries,
+            squares[0],
+            squares[1],
+            envelope,
+            np.zeros(len(envelope.factor)),
+            np.zeros((4, len(layout.entries) + 2 * WIDTH)),
+            np.zeros(max(len(each.weights) for each in squares)),
+        )
+        bounds = np.cumsum([0, *(s.length for s in series)])
+        paths = innovations.Paths(
+            np.array([s.start for s in series], np.int64),
+            bounds,
+            self._transitions,
+            np.zeros((2, bounds[-1])),
+            np.zeros((len(series), 6, WIDTH)),
+            np.zeros((bounds[-1], 3, WIDTH)),
+        )
+        size, vectors = len(coordinates), np.zeros((5, len(moved) + 2 * WIDTH))
+        motion = Motion(paths, coordinates, moved, np.zeros(size), np.eye(size), vectors)
+        return density, motion, list(powers)
+
+    def verify(self, reading: Reading, values: np.ndarray) -> None:
+        """Refuse a density that does not follow PyMC's own, as the block and its scales move."""
+        rng, arrays, values = np.random.default_rng(0), self.arrays(), values.copy()
+        gaps, magnitude = [], 1.0
+        for _ in range(4):
+            trial = values.copy()
+            trial[self.layout.entries] += rng.standard_normal(len(self.layout.entries))
+            trial[self.scales.entries] += 0.01 * rng.standard_normal(len(self.scales.entries))
+            terms = np.concatenate(list(reading.log_densities(trial).values()))
+            if np.isfinite(terms).all():
+                gaps.append(_log_density(*arrays, trial) - terms.sum())
+                magnitude = max(magnitude, np.abs(terms).sum())
+        single = any(value.dtype == "float32" for value in reading.variables.values())
+        if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
+            raise UnsupportedModelError(
+                f"The density of {', '.join(map(repr, self.names))}, as read from the model, "
+                f"differs from PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
+            )
+
+
+def _log_density(
+    density: Collapsed, motion: Motion, powers: list[np.ndarray], values: np.ndarray
+) -> float:
+    """The model's own, with nothing integrated out, and up to a constant."""
+    hamiltonian.measure(density, motion, values)
+    work, parameters = density.work[0], motion.paths.parameters[:, :, 0]
+    z = motion.vectors[hamiltonian.POSITION, : motion.paths.bounds[-1]]
+    total = work[density.rest] - 0.5 * z @ z
+    total -= np.log(parameters[:, innovations.SIGMA]) @ (np.diff(motion.paths.bounds) - 1)
+    total -= np.log(parameters[:, innovations.FIRST_SD]).sum()
+    for squares, places in zip((density.still, density.moving), powers, strict=True):
+        terms, heavy = squares.weights * squares.residuals**2, places >= 0
+        total += terms[~heavy].sum() + work[places[heavy]] @ np.log1p(terms[heavy])
+    return total
+
+
+def _reads(term: Term, entries: np.ndarray) -> bool:
+    return any(np.isin(index, entries).any() for index in term.indices)
+
+
+class _Sheet:
+    """Gives each number that the kernels need a place in `work`, after the flat point."""
+
+    def __init__(self, length: int, moved: np.ndarray) -> None:
+        self._algebra, self._moved = Algebra(), np.isin(np.arange(length), moved)
+        self.rest, self._end = length, length + WIDTH
+        self._columns: dict[Expression, Column] = {}
+        self._transitions: list[Column] = []
+        self._rests: list[Column] = []
+
+    @property
+    def width(self) -> int:
+        return self._end + WIDTH
+
+    def moves(self, expression: Expression) -> bool:
+        return any(self._moved[n.payload].any() for n in walk([expression]) if n.op == "value")
+
+    def add_rest(self, expression: Expression, rows: int) -> None:
+        if self.moves(expression):
+            self._rests.append(Column(self._algebra.copy(expression), rows, self.rest, adds=True))
+
+    def add_square(self, square: Square, rows: int) -> list[Rows]:
+        weight, offset, slots, power = square
+        if not slots:
+            size = weight * offset * offset
+            self.add_rest(power * self._algebra("log1p", size) if power else size, rows)
+            return []
+
+        def places(expression: Expression) -> np.ndarray:
+            # NaN in the data can only be in a row that has no weight.
+            if any(n.op == "data" and not np.isfinite(n.payload).all() for n in walk([expression])):
+                expression = self._algebra("where", power or weight, expression, 0.0)
+            return self._places(expression, rows)
+
+        none = np.full(rows, -1)
+        factors = [none if slot.factor.number == 1 else places(slot.factor) for slot in slots]
+        data = np.nan_to_num(np.column_stack([np.broadcast_to(s.data, rows) for s in slots]))
+        columns = places(weight), places(offset), self._places(power, rows) if power else none
+        return [Rows(slot_entries(square, rows), data, np.column_stack(factors), *columns)]
+
+    def add_transitions(self, series: Sequence[Series]) -> int:
+        first = self._end
+        self._transitions = [self._column(part, 1) for s in series for part in s.transition]
+        return first
+
+    def functions(self) -> dict[str, list[Column]]:
+        columns = self._columns.values()
+        moving = [column for column in columns if self.moves(column.expression)]
+        return {
+            "still": [column for column in columns if not self.moves(column.expression)],
+            "moving": moving + self._rests,
+            "moving_slopes": self._slopes(moving + self._rests),
+            "transitions": self._transitions,
+            "transition_slopes": self._slopes(self._transitions),
+        }
+
+    def _places(self, expression: Expression, rows: int) -> np.ndarray:
+        expression = self._algebra.copy(expression)
+        if expression not in self._columns:
+            self._columns[expression] = self._column(expression, rows if expression.varies else 1)
+        return self._columns[expression].places + np.arange(rows) * expression.varies
+
+    def _column(self, expression: Expression, rows: int) -> Column:
+        self._end += padded(rows)
+        return Column(self._algebra.copy(expression), rows, self._end - padded(rows))
+
+    def _slopes(self, columns: Iterable[Column]) -> list[Column]:
+        """The chain rule, from the slope in each column, which lies below it, to the point."""
+        parts: dict[int, list[Expression]] = {}
+        for expression, rows, place, adds in columns:
+            below: Any = self.width + place + np.arange(rows)
+            seeded = expression if adds else expression * self._algebra.leaf("value", below)
+            parts.setdefault(rows, []).append(seeded)
+        moved = np.pad(self._moved, (0, 2 * self.width - len(self._moved)))
+        return [
+            Column(slope, rows, self.width + leaf.payload, adds=True)
+            for rows, group in parts.items()
+            for leaf, slope in gradient(combine("add", group), moved).items()
+        ]

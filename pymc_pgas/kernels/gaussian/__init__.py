@@ -1,0 +1,1 @@
+"""Gaussian blocks: their precision, their draws, and moves with them integrated out."""
