@@ -53,7 +53,9 @@ class Code(NamedTuple):
 def generate(arrangement: Arrangement, parameters: int) -> Code:
     module = ir.Module()
     links: dict[Any, tuple[int, Any]] = {}
-    kept = {node: THETA + parameters + k for k, node in enumerate(steady_parts(arrangement.likelihood))}
+    kept = {
+        node: THETA + parameters + k for k, node in enumerate(steady_parts(arrangement.likelihood))
+    }
 
     prepare = Function(module, "prepare", 3, links, {})
     outputs = enumerate([arrangement.prior, *arrangement.transition], start=LOG_PRIOR)

@@ -69,12 +69,16 @@ class _RowFunction(Function):
                 else:
                     self._add(where(real, x, 0), self._pointers(places))
         for k, total in sums.items():
-            self._add(Vector.load(builder, total), [self._at(self._word(columns[k].places))] * WIDTH)
+            self._add(
+                Vector.load(builder, total), [self._at(self._word(columns[k].places))] * WIDTH
+            )
 
     def _leaf(self, node: Expression) -> Vector:
         builder = self.builder
         if node.op == "data":
-            return self._load(self._word(_pad(node.payload))) if node.varies else super()._leaf(node)
+            return (
+                self._load(self._word(_pad(node.payload))) if node.varies else super()._leaf(node)
+            )
         if not node.varies:
             return Vector.repeat(builder, builder.load(self._at(self._word(node.payload))))
         pointers, result = self._pointers(node.payload), ir.Constant(DOUBLES, None)

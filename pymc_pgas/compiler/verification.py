@@ -2,6 +2,8 @@
 
 import functools
 
+from collections.abc import Callable
+
 import numpy as np
 from pymc.exceptions import SamplingError
 
@@ -82,4 +84,32 @@ def check_start(reading: Reading, values: np.ndarray) -> None:
             f"The log density at the start point is not finite for {', '.join(faults)}. "
             "Check the data for infinite or impossible values, and any fixed parameters and "
             "`initvals`; `model.debug()` shows more."
+        )
+
+
+def verify_block(
+    reading: Reading,
+    names: list[str],
+    density: Callable[[np.ndarray], float],
+    values: np.ndarray,
+    scales: np.ndarray,
+) -> None:
+    """Refuse a density that does not follow PyMC's own, as a Gaussian block and its scales move."""
+    rng, entries = np.random.default_rng(0), reading.entries(names)
+    gaps, magnitude = [], 1.0
+    for _ in range(4):
+        trial = values.copy()
+        trial[entries] += rng.standard_normal(len(entries))
+        trial[scales] += 0.01 * rng.standard_normal(len(scales))
+        for product in reading.products.values():
+            product.multiply(trial)
+        terms = np.concatenate(list(reading.log_densities(trial).values()))
+        if np.isfinite(terms).all():
+            gaps.append(density(trial) - terms.sum())
+            magnitude = max(magnitude, np.abs(terms).sum())
+    single = any(value.dtype == "float32" for value in reading.variables.values())
+    if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
+        raise UnsupportedModelError(
+            f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
+            f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
         )

@@ -11,6 +11,7 @@ from pymc_pgas.inference.roles import Roles, StateSpace
 from pymc_pgas.inference.schedule import Schedule
 from pymc_pgas.inference.updates.base import Statistic, Update
 from pymc_pgas.inference.updates.centred import CentredUpdate
+from pymc_pgas.inference.updates.columns import ColumnUpdate
 from pymc_pgas.inference.updates.covariance import CovarianceUpdate
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
@@ -58,6 +59,9 @@ class Plan(Roles):
         gaussians = self._gaussians(names, owned, method == "guided")
         for gaussian in gaussians:
             owned = np.setdiff1d(owned, self._settled_by(gaussian))
+        wide = [each for each in self.columns.values() if set(each.names) <= set(names)]
+        owned = np.setdiff1d(owned, self.reading.entries(n for each in wide for n in each.names))
+        draws = [*map(ColumnUpdate, wide), *gaussians]
         spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
         in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in spaces)
         joints = [WhitenedUpdate(space, owned, in_parts) for space in spaces]
@@ -65,17 +69,20 @@ class Plan(Roles):
             updates = self._guided(joints, owned, in_parts)
         else:
             updates = self._given_paths(spaces if method == "paper" else [], owned, in_parts)
-        updates += gaussians
+        updates += draws
+        if (sweeps := max((each.sweeps for each in wide), default=1)) > 1:
+            paths = self.path_schedule(self.paths, method, WIDTH).updates
+            updates += [*paths, *updates] * (sweeps - 1)
         # It comes last, since it leaves the opaque tensors in the flat point out of date.
         if large:
             updates.append(CovarianceUpdate(model, self, large))
-        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints, gaussians))
+        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints, draws))
 
     def _gaussians(self, names: list[str], owned: np.ndarray, guided: bool) -> list[GaussianUpdate]:
         """An update for each block that lies within these variables and the paths."""
         updates = []
         for block, (coordinates, series) in self.scales.items():
-            if set(block.names) <= {*names, *self.paths}:
+            if block not in self.columns and set(block.names) <= {*names, *self.paths}:
                 scales = Scales(np.intersect1d(coordinates, owned), series if guided else [])
                 moved = {*block.names, *(each.name for each in scales.series)}
                 paths = [s.program for s in self.spaces if s.series.name in moved]
@@ -83,11 +90,12 @@ class Plan(Roles):
         return updates
 
     def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:
-        """The entries that need no other move. One that sets a path which is held still does."""
+        """The entries that need no other move. One that is tied to a path which is held still does."""
         marginal = gaussian.marginal
         moved = np.append(marginal.layout.entries, marginal.scales.coordinates)
-        inputs = [s.inputs for s in self.spaces if s.program not in gaussian.paths]
-        return np.setdiff1d(moved, np.concatenate([moved[:0], *inputs]))
+        still = [space for space in self.spaces if space.program not in gaussian.paths]
+        tied = [each for space in still for each in (space.inputs, space.joint)]
+        return np.setdiff1d(moved, np.concatenate([moved[:0], *tied]))
 
     def _guided(
         self, joints: list[WhitenedUpdate], owned: np.ndarray, in_parts: bool

@@ -9,7 +9,13 @@ from pytensor.graph.traversal import ancestors
 from pymc_pgas.compiler.arrange import arrange, check_markov
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.verification import verify
-from pymc_pgas.inference.gaussian.choice import choose_blocks, choose_scales, trial_point
+from pymc_pgas.inference.gaussian.choice import (
+    by_columns,
+    choose_blocks,
+    choose_scales,
+    trial_point,
+)
+from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import entries_of
@@ -63,12 +69,14 @@ class Roles:
         floats = [rv for rv in model.free_RVs if rv.dtype.startswith("float")]
         floats = [rv for rv in floats if rv.name not in self.paths + self.missing]
         continuous = [rv.name for rv in floats if not is_time_series(rv)]
-        hidden = reading.inputs_of(list(reading.opaque.values()))
-        readable = [rv.name for rv in floats if rv.name not in hidden]
+        readable = [rv.name for rv in floats if rv.name not in reading.hidden]
         #: The Gaussian blocks; and their variables, less the paths, which CPF-AS moves too.
         self.blocks = choose_blocks(reading, self.paths, readable)
         self.drawn = [n for n in readable if any(n in block.names for block in self.blocks)]
-        self.movable = [name for name in readable if name in continuous + self.drawn]
+        # Only a block's update keeps a product up to date.
+        multiplied = {n for p in reading.products.values() for n in reading.owners(p.entries)}
+        plain = [name for name in continuous if name not in multiplied]
+        self.movable = [name for name in readable if name in plain + self.drawn]
         self._free = reading.entries(name for name in self.movable if name not in self.drawn)
         #: For each block, what moves with it integrated out.
         self.scales = {b: choose_scales(reading, b, self._free, self.paths) for b in self.blocks}
@@ -85,8 +93,13 @@ class Roles:
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
         self.covariances = [n for n in continuous if n in rows and n not in self.parameters]
         self.parameters += self.covariances
+        #: The layouts of the blocks that are too large to draw whole.
+        self.columns = {block: Columns(block) for block in filter(by_columns, self.blocks)}
         for block, scales in self.scales.items():
-            self.marginal(block, scales)
+            if block in self.columns:
+                self.columns[block].verify(reading, trial_point(reading))
+            else:
+                self.marginal(block, scales)
         verdicts = [verify(reading, space.program) for space in self.spaces]
         #: False if the model's own start point had no density, so that the check is still to do.
         self.verified = all(verdicts)

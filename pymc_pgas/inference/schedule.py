@@ -1,5 +1,6 @@
 """Runs a list of updates through a chain, and knows no kind of update from another."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from pymc_pgas.inference.updates.base import Statistic, Update
 
 
 class Schedule:
-    """One step's updates, in the order in which they move.
+    """One step's updates, in the order in which they move. One may come several times.
 
     The `statistics` are always reported, and the updates may add more. An `opening` comes before
     the updates start.
@@ -36,7 +37,7 @@ class Schedule:
     def start(self, values: np.ndarray, rng: np.random.Generator, tuning: bool) -> None:
         self._iteration = 0
         started = self._opening.start(values, rng, tuning) if self._opening else []
-        for update in self.updates:
+        for update in dict.fromkeys(self.updates):
             if update not in started:
                 update.start(values, rng, tuning)
 
@@ -46,9 +47,9 @@ class Schedule:
         """Make each move once, and return the statistics."""
         self._iteration += 1
         if tuning and adapt:
-            for update in self.updates:
+            for update in dict.fromkeys(self.updates):
                 update.review(values, self._iteration)
-        reports: dict[str, list[Any]] = {name: [] for name in self.statistics}
+        reports: dict[str, list[Any]] = defaultdict(list)
         for update in self.updates:
             learns = tuning and (adapt or update.needs_tuning)
             for name, value in update.step(values, stream, learns).items():

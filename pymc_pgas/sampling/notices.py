@@ -38,7 +38,7 @@ def _slow_routes(plan: Plan) -> list[str]:
             )
     for var in plan.reading.opaque.values():
         inputs = plan.reading.inputs_of([var])
-        if not (names := ", ".join(repr(name) for name in inputs if name not in plan.covariances)):
+        if not (names := ", ".join(repr(name) for name in inputs if name not in plan.parameters)):
             continue
         messages.append(
             f"{var.owner.op} cannot be compiled into the joint step, so {names} will be left to "

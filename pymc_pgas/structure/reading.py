@@ -88,7 +88,8 @@ class Reading:
         self.products, self.length = maps.products, translator.end
         self.hidden = self.inputs_of([v for v in self.opaque.values() if v not in self.products])
         transitions = entries_of([part for series in self.series for part in series.transition])
-        maps.check(self.terms, np.append(self.entries(self.hidden), transitions))
+        fixed = np.append(self.entries(self.hidden), transitions)
+        maps.check(self.terms, fixed, lambda entries: self.entries(self.owners(entries)))
         self._centrings = maps.centrings
         #: The variables in whose place the flat point holds their centred form, such as a walk.
         self.walks = {name: c for c in maps.centrings for name in self.owners(c.entries)}

@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pymc_pgas as pgas
-from pymc_pgas.compiler.program import compile_code
+from pymc_pgas.compiler.machine import compile_code
 from tests.analysis.fits import simulated_returns
 
 PANEL = pd.DataFrame({name: 3**i * simulated_returns(80, i) for i, name in enumerate("abc")})

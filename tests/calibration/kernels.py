@@ -2,6 +2,7 @@
 
 from functools import cache, partial
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pytensor
@@ -9,6 +10,9 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_pgas as pgas
+from pymc_pgas.inference import roles
+from pymc_pgas.inference.gaussian.choice import choose_blocks
+from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.kernels.particles.guide import CENTRE
 from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
 
@@ -79,9 +83,19 @@ def _transform(model, name, direction):
     return pytensor.function([batch], mapped, mode="FAST_COMPILE")
 
 
+def blocks_without_the_data(reading, paths, others):
+    """In Geweke's test the data are a free variable, which the steps must leave alone."""
+    return choose_blocks(reading, paths, [name for name in others if name != "y"])
+
+
 def frozen_steps(model, setting, points, rng):
     """The steps by name, as they are when tuning on some exact draws has ended."""
-    steps = pgas.steps(model, method=setting.method, particles=setting.particles)
+    with mock.patch.object(roles, "choose_blocks", blocks_without_the_data):
+        names = [name for name in plan_for(model).parameters if name != "y"]
+    steps = [
+        pgas.JointMetropolis(names, model=model, method=setting.method),
+        pgas.CPFAS(model=model, method=setting.method, particles=setting.particles),
+    ]
     for step, stream in zip(steps, rng.spawn(len(steps)), strict=True):
         step.set_rng(stream)
     for point in points[: 1 if setting.poor else 200]:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.compiler import program
+from pymc_pgas.compiler import machine
 from pymc_pgas.compiler.verification import log_density
 from pymc_pgas.kernels import jit
 from tests.sampling.models import declare
@@ -44,7 +44,7 @@ def test_a_pickled_step_compiles_again_on_another_processor(move):
     values = reading.flatten(reading.example)
     pickled, expected = cloudpickle.dumps(step), log_density(step._programs[0], values)
     move()
-    program.compile_code.cache_clear()
+    machine.compile_code.cache_clear()
     [arrived] = cloudpickle.loads(pickled)._programs
-    assert program.compile_code.cache_info().misses > 0
+    assert machine.compile_code.cache_info().misses > 0
     np.testing.assert_allclose(log_density(arrived, values), expected, rtol=1e-12)

@@ -7,8 +7,9 @@ import pytest
 from pytensor.compile import Mode
 
 import pymc_pgas as pgas
+from pymc_pgas.inference.gaussian.layout import Layout
 from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.precision import Precision
+from pymc_pgas.kernels.gaussian import collapsed, hamiltonian
 from tests.analysis.fits import declaring
 
 T, RNG = 40, np.random.default_rng(1)
@@ -87,6 +88,12 @@ def correlated_drifts():
     pm.Normal("y", (X[:, :2] * b).sum(axis=1), vol(), observed=Y)
 
 
+def by_lags():
+    b, lags = pm.Normal("b", shape=(2, 23, 3)), RNG.normal(size=(2, T, 23))
+    mean = pm.Normal("c", shape=3) + lags[0] @ b[0] + (b[1].T @ lags[1].T).T
+    pm.Normal("y", mean, pt.exp(path(shape=(3, T)).T / 2), observed=PANEL)
+
+
 # The blocks that each must have, and the most diagonals in the first one's factor.
 FORMS = {
     regression: (["bc"], 13),
@@ -100,6 +107,7 @@ FORMS = {
     drifting: (["b"], 5),
     trend_and_cycle: (["bc"], 4),
     correlated_drifts: (["b"], 4),
+    by_lags: (["bc"], 47),
 }
 
 
@@ -115,7 +123,8 @@ def test_a_block_has_the_mean_and_precision_of_pymcs_density(form):
     plan = plan_for(model)
     reading = plan.reading
     assert ["".join(sorted(block.names)) for block in plan.blocks] == names
-    assert Precision(plan.blocks[0]).width <= width
+    first = Layout(plan.blocks[0].written_out()).first
+    assert (np.arange(len(first)) - first).max() < width
     assert {*plan.paths, *plan.parameters, *plan.missing} == set(reading.variables)
 
     scored = [v for v in model.basic_RVs + model.potentials if v.name not in plan.missing]
@@ -128,18 +137,48 @@ def test_a_block_has_the_mean_and_precision_of_pymcs_density(form):
         return np.concatenate(function(reading.unflatten(values, reading.variables)), axis=None)
 
     rng = np.random.default_rng(2)
-    values = reading.flatten(reading.example) + 0.3 * rng.standard_normal(reading.size)
+    values = near_the_start(reading, rng)
     for block in plan.blocks:
-        precision = Precision(block)
-        precision.read(values)
-        gaussian, entries = precision.gaussian(), precision.entries
-        noise, drawn = rng.standard_normal(len(entries)), values.copy()
-        mean = values.copy()
-        mean[entries] += gaussian.shift(0 * noise)
-        drawn[entries] += gaussian.shift(noise)
+        density, motion, _ = plan.marginal(block, plan.scales[block]).arrays()
+        hamiltonian.measure(density, motion, values)
+        entries, mean = density.entries, values.copy()
+        mean[entries] += density.vectors[collapsed.SHIFT, : len(entries)]
         np.testing.assert_allclose(gradient(mean)[entries], 0, atol=1e-8)
-        # If (b - mean)' Q (b - mean) is the noise's own square, a draw has the precision Q.
-        np.testing.assert_allclose(-gradient(drawn) @ (drawn - mean), noise @ noise)
+        moved, step = mean.copy(), rng.standard_normal(len(entries))
+        moved[entries] += step
+        np.testing.assert_allclose(-gradient(moved)[entries], precision(density.envelope) @ step)
+
+
+def near_the_start(reading, rng):
+    point = {name: x + 0.3 * rng.standard_normal(x.shape) for name, x in reading.example.items()}
+    return reading.flatten(point)
+
+
+def precision(envelope):
+    factor = np.zeros((len(envelope.first),) * 2)
+    for i, (first, base) in enumerate(zip(envelope.first, envelope.base, strict=True)):
+        factor[i, first : i + 1] = envelope.factor[base + first : base + i + 1]
+    lower = np.tril(factor, -1) + np.eye(len(factor))
+    return lower * np.diag(factor) @ lower.T
+
+
+@pytest.mark.parametrize("form", [non_centred, trend, drifting, trend_and_cycle, correlated_drifts])
+def test_the_force_is_the_slope_of_the_density_with_the_block_integrated_out(form):
+    plan, rng = plan_for(declare(form)), np.random.default_rng(3)
+    [(block, scales)] = plan.scales.items()
+    density, motion, _ = plan.marginal(block, scales).arrays()
+    values, size = near_the_start(plan.reading, rng), len(scales.entries)
+    step = np.zeros(len(values))
+    step[scales.entries] = 1e-5 * rng.standard_normal(size)
+
+    def visit(point):
+        height = hamiltonian.measure(density, motion, point)
+        return height, *motion.vectors[[hamiltonian.POSITION, hamiltonian.FORCE], :size]
+
+    (low, start, _), (_, middle, force), (high, end, _) = (
+        visit(values + k * step) for k in (-1, 0, 1)
+    )
+    np.testing.assert_allclose(high - low, (force - middle) @ (end - start), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

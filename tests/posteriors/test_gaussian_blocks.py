@@ -12,9 +12,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.inference import precision
+from pymc_pgas.inference.gaussian import choice
+from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.inference.updates.columns import ColumnUpdate
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
+from pymc_pgas.structure.gaussian import linear
 from tests.analysis.fits import declaring
 from tests.exact import grid
 from tests.exact.kalman import kalman_smoother
@@ -99,7 +102,44 @@ class Triangular:
         return draws["b"].reshape(-1, 10) / 0.5
 
 
-CASES = {case.__name__: case() for case in (Regression, HeavyTails, Drifting, Triangular)}
+class Trend:
+    """A sum of steps that have a volatility of their own, as the noise has."""
+
+    def declare(self):
+        scales = volatility(2)
+        pm.Normal("y", pt.cumsum(scales[1] * pm.Normal("b", shape=T)), scales[0], observed=Y)
+
+    def draw(self, rng):
+        values = draw_volatility(rng, 2)
+        return (
+            values,
+            Y,
+            np.tri(T),
+            np.eye(T) * np.exp(values["x"][:, 1:] / 2),
+            np.exp(values["x"][:, 0]),
+        )
+
+    def standardised(self, draws):
+        return draws["b"]
+
+
+CASES = {case.__name__: case() for case in (Regression, HeavyTails, Drifting, Triangular, Trend)}
+
+
+@pytest.fixture(autouse=True)
+def eight_days_make_a_block(monkeypatch):
+    for module in (choice, linear):
+        monkeypatch.setattr(module, "LEAST_ENTRIES", T)
+
+
+@pytest.fixture(params=["whole", "by columns"])
+def long_products(request, monkeypatch):
+    """Products are read as those of large models are."""
+    monkeypatch.setattr(linear, "LONGEST", 4)
+    monkeypatch.setattr(linear, "WIDEST", 4)
+    if request.param == "by columns":
+        monkeypatch.setattr(choice, "MOST_SUMMED", 0)
+    return request.param
 
 
 @cache
@@ -129,6 +169,7 @@ def assert_exact(name, **options):
     z = CASES[name].standardised(draws)
     others = [draws[each].reshape(len(z), -1) for each in names]
     assert_mean(np.column_stack([*others, z, z**2]), mean, error, name)
+    return plan_for(model)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -136,16 +177,25 @@ def test_the_posterior_is_exact(name):
     assert_exact(name)
 
 
-def test_leaving_the_later_equations_out_would_be_caught(monkeypatch):
+@pytest.mark.parametrize("name", ["HeavyTails", "Triangular"])
+def test_it_is_exact_for_long_products(name, long_products):
+    plan = assert_exact(name)
+    assert plan.blocks[0].products
+    assert bool(plan.columns) == (long_products == "by columns")
+
+
+@pytest.mark.parametrize("long_products", ["by columns"], indirect=True)
+def test_leaving_the_later_equations_out_would_be_caught(monkeypatch, long_products):
     """The error that Carriero, Chan, Clark and Marcellino (2022) correct."""
-    sums = precision.Rows.sums
+    slopes = Columns.slopes
 
-    def own_equation_only(rows):
-        if rows.design.shape[1] == 10:
-            rows.design = rows.design * (rows.index >= rows.index.min() + 5)
-        return sums(rows)
+    def own_equation_only(columns, cells):
+        daily, prior = slopes(columns, cells)
+        daily[0] *= daily[1] == 0
+        return daily, prior
 
-    monkeypatch.setattr(precision.Rows, "sums", own_equation_only)
+    monkeypatch.setattr(Columns, "slopes", own_equation_only)
+    monkeypatch.setattr(ColumnUpdate, "_directions", lambda *_: np.eye(2))
     with pytest.raises(AssertionError, match="Triangular: z ="):
         assert_exact("Triangular")
 
@@ -156,9 +206,9 @@ def test_drawing_the_block_before_its_scales_move_would_be_caught(monkeypatch):
 
     def block_first(update, values, *arguments, **options):
         step(update, values, *arguments, **options)
-        drawn = values[update._precision.entries]
+        drawn = values[update.marginal.layout.entries]
         acceptance = step(update, values, *arguments, **options)
-        values[update._precision.entries] = drawn
+        values[update.marginal.layout.entries] = drawn
         return acceptance
 
     monkeypatch.setattr(GaussianUpdate, "step", block_first)

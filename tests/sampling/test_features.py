@@ -62,8 +62,9 @@ def test_a_zarr_trace_without_the_path_gives_the_same_forecast(monkeypatch):
     monkeypatch.setattr("numcodecs.pickles.ALLOW_UNSAFE_PICKLE_DECODE", True, raising=False)
     try:
         trace = ZarrTrace(draws_per_chunk=20)
-    except RuntimeError:
-        pytest.skip("needs a Zarr that this PyMC supports")
+        xr.open_zarr(trace.root.store, consolidated=False)
+    except (RuntimeError, TypeError):
+        pytest.skip("needs a Zarr that both this PyMC and this xarray support")
     model = pgas.sv_model(pd.Series(RETURNS, pd.bdate_range("2024-01-01", periods=60)))
     fits = [
         sample(model, 10, tune=10, trace=trace, var_names=["mu", "theta", "phi", "sigma"]),
@@ -118,7 +119,7 @@ def test_threads_may_be_the_first_to_load_the_kernels():
 from concurrent.futures import ThreadPoolExecutor
 from pymc_pgas.kernels import jit
 with ThreadPoolExecutor(4) as pool:
-    list(pool.map(lambda _: jit.load_kernels(), range(4)))
+    list(pool.map(lambda _: jit.load_kernels(gaussian=True), range(4)))
 print({len(kernel.signatures) for kernel in jit._KERNELS})
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.gaussian.layout import Layout
 from pymc_pgas.inference.gaussian.marginal import Scales
 from pymc_pgas.structure.density.expressions import entries_of
@@ -12,8 +13,8 @@ from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
 from pymc_pgas.structure.reading import Reading
 
-#: The most multiplications in one factorisation.
-MOST_WORK = 2e9
+#: The most multiplications in one factorisation, and in summing a product's precision whole.
+MOST_WORK, MOST_SUMMED = 2e9, 5e7
 #: The most entries of one variable that move with a block integrated out.
 MOST_SCALES = 256
 
@@ -27,7 +28,8 @@ def choose_blocks(reading: Reading, paths: Collection[str], others: Sequence[str
     # One path alone has a guide, which is exact where the path is Gaussian.
     if len(reading.series) > 1:
         seeds += [name for name in paths if _shares_a_term(reading, finder, name)]
-    blocks = finder.grown(seeds, [name for name in (*others, *paths) if name not in seeds])
+    blocks = finder.grown(seeds, [n for n in (*others, *paths) if n not in seeds], _fits)
+    blocks = [b for b in blocks if {*others, *paths}.issuperset(b.names) and _fits(b)]
     drawn = {name for block in blocks for name in block.names}
     return [b for b in blocks if _is_worthwhile(reading, b, drawn) and _can_draw(reading, b)]
 
@@ -38,9 +40,21 @@ def _is_worthwhile(reading: Reading, block: Block, drawn: Collection[str]) -> bo
         return False
     # The data pin down a product, so two factors that move in turn can do worse than under NUTS.
     partners = set(reading.owners(block.factor_inputs())).difference(drawn, rows)
-    if any(len(reading.entries([name])) > MOST_SCALES for name in partners):
+    return all(len(reading.entries([name])) <= MOST_SCALES for name in partners)
+
+
+def by_columns(block: Block) -> bool:
+    """Whether it is drawn in parts, and so is never integrated out."""
+    return bool(block.products) and block.work() > MOST_SUMMED
+
+
+def _fits(block: Block) -> bool:
+    if not by_columns(block):
+        return Layout(block.written_out()).cost <= MOST_WORK
+    try:
+        return len(Columns(block).entries) ** 3 / 3 <= MOST_WORK
+    except NotImplementedError:
         return False
-    return bool((block.inputs() < reading.size).all())
 
 
 def _shares_a_term(reading: Reading, finder: BlockFinder, name: str) -> bool:
@@ -62,6 +76,8 @@ def choose_scales(
     A block with an entry for most days pins its volatilities down, and a smaller one does not. A
     Student-t's rows are given their mixing draws, so its degrees of freedom must stay still.
     """
+    if by_columns(block):
+        return Scales(free[:0], [])
     still = entries_of([s.power for each in block.squares.values() for s in each if s.power])
     states = reading.entries({series.name for series in reading.series})
     rigid = np.concatenate([still, states, block.entries])
@@ -70,7 +86,7 @@ def choose_scales(
         rows = [series for series in reading.series if series.name == name]
         own = entries_of([part for series in rows for part in series.transition])
         plain = not (np.isin(own, rigid).any() or np.isin(reading.entries([name]), still).any())
-        moved += rows if plain and 2 * len(block.entries) >= rows[0].length else []
+        moved += rows if plain and 2 * len(block.entries) >= len(reading.entries([name])) else []
 
     given = np.setdiff1d(states, reading.entries({series.name for series in moved}))
     terms = [
@@ -105,8 +121,8 @@ def _has_density(reading: Reading, values: np.ndarray) -> bool:
 
 
 def _can_draw(reading: Reading, block: Block) -> bool:
-    """Whether it is small enough, and each log1p is a Student-t's, and so a mixture of normals."""
-    if Layout(block).cost > MOST_WORK or not _has_density(reading, values := trial_point(reading)):
+    """Whether each log1p is a Student-t's, and so a mixture of normals."""
+    if not _has_density(reading, values := trial_point(reading)):
         return False
     heavy = [(s.power, s.weight * -1) for each in block.squares.values() for s in each if s.power]
     with np.errstate(all="ignore"):

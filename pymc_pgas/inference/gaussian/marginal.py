@@ -1,11 +1,13 @@
 """Compiles the density of a block's scales with the block integrated out, and checks it."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_pgas.compiler.sheets import Column, compile_sheet, padded
+from pymc_pgas.compiler.verification import verify_block
 from pymc_pgas.inference.gaussian.layout import Layout, Rows, slot_entries
 from pymc_pgas.kernels.gaussian import hamiltonian, innovations
 from pymc_pgas.kernels.gaussian.collapsed import FUNCTIONS, Collapsed
@@ -15,7 +17,6 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.derivatives import gradient
 from pymc_pgas.structure.density.expressions import Expression, Term, combine, walk
-from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.gaussian.squares import Square
 from pymc_pgas.structure.reading import Reading
@@ -41,7 +42,9 @@ class Scales(NamedTuple):
 class Marginal:
     def __init__(self, reading: Reading, block: Block, scales: Scales) -> None:
         load_kernels(gaussian=True)
-        self.names, self.scales, self.layout = block.names, scales, Layout(block)
+        block = block.written_out()
+        self.names, self.products = block.names, block.products
+        self.scales, self.layout = scales, Layout(block)
         sheet = _Sheet(reading.length, scales.entries)
         paths = {series.name for series in scales.series}
         self._rows: tuple[list[Rows], list[Rows]] = [], []
@@ -89,23 +92,8 @@ class Marginal:
         return density, motion, list(powers)
 
     def verify(self, reading: Reading, values: np.ndarray) -> None:
-        """Refuse a density that does not follow PyMC's own, as the block and its scales move."""
-        rng, arrays, values = np.random.default_rng(0), self.arrays(), values.copy()
-        gaps, magnitude = [], 1.0
-        for _ in range(4):
-            trial = values.copy()
-            trial[self.layout.entries] += rng.standard_normal(len(self.layout.entries))
-            trial[self.scales.entries] += 0.01 * rng.standard_normal(len(self.scales.entries))
-            terms = np.concatenate(list(reading.log_densities(trial).values()))
-            if np.isfinite(terms).all():
-                gaps.append(_log_density(*arrays, trial) - terms.sum())
-                magnitude = max(magnitude, np.abs(terms).sum())
-        single = any(value.dtype == "float32" for value in reading.variables.values())
-        if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
-            raise UnsupportedModelError(
-                f"The density of {', '.join(map(repr, self.names))}, as read from the model, "
-                f"differs from PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
-            )
+        density = functools.partial(_log_density, *self.arrays())
+        verify_block(reading, self.names, density, values, self.scales.entries)
 
 
 def _log_density(

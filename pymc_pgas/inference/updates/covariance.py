@@ -76,7 +76,8 @@ class CovarianceUpdate(Update):
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         # NUTS tunes itself as it moves, and the shift does likewise.
         self._nuts.tune = tuning
-        point, [statistics] = self._nuts.step(self._point(values))
+        with np.errstate(all="ignore"):  # A trajectory that overflows is reported as diverging.
+            point, [statistics] = self._nuts.step(self._point(values))
         values[self.entries] = np.concatenate([point[v.name] for v in self._vars], axis=None)
         if len(self._diagonal):
             self._shift_level(values, tuning)

@@ -64,16 +64,13 @@ class GaussianUpdate(Update):
             self._density, self._motion, values, stream, angle, steps, min(steps, 1)
         )
         if not math.isnan(acceptance):
+            for product in self.marginal.products:
+                product.multiply(values)
             self._failures, self._begun = 0, True
             return acceptance
         self._failures += 1
         if self._failures > (_LATER_FAILURES if self._begun else _FIRST_FAILURES):
-            raise ValueError(
-                f"The posterior of {' and '.join(map(repr, self.marginal.names))} is improper or "
-                "singular: the data and the priors leave some combination of the entries free, as "
-                "flat priors on collinear regressors do. Give them proper priors of a plausible "
-                "size, or drop the regressor that repeats others."
-            )
+            raise improper(self.marginal.names)
         return 0.0
 
     def _draw_mixing(self, values: np.ndarray) -> None:
@@ -83,3 +80,12 @@ class GaussianUpdate(Update):
         for squares, rows, powers in self._heavy:
             sizes = work[squares.weight_places[rows]] * squares.residuals[rows] ** 2
             squares.mixing[rows] = -self._rng.standard_gamma(0 - work[powers]) / (1 + sizes)
+
+
+def improper(names: list[str]) -> ValueError:
+    return ValueError(
+        f"The posterior of {' and '.join(map(repr, names))} is improper or singular: the data and "
+        "the priors leave some combination of the entries free, as flat priors on collinear "
+        "regressors do. Give them proper priors of a plausible size, or drop the regressor that "
+        "repeats others."
+    )

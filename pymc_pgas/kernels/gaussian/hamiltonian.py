@@ -37,7 +37,9 @@ def _locate(density: Collapsed, motion: Motion) -> None:
     states = paths.bounds[-1]
     for i in range(len(motion.mean)):
         gap = work[motion.coordinates[i]] - motion.mean[i]
-        position[states + i] = (gap - dot(motion.root[i], 0, position, states, i)) / motion.root[i, i]
+        position[states + i] = (gap - dot(motion.root[i], 0, position, states, i)) / motion.root[
+            i, i
+        ]
     run(density, collapsed.TRANSITIONS)
     for p in range(len(paths.starts)):
         innovations.weigh(paths, p, work)
@@ -50,7 +52,9 @@ def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
     work, slopes, paths = density.work[0], density.work[1], motion.paths
     position, force, states = motion.vectors[POSITION], motion.vectors[FORCE], paths.bounds[-1]
     for i in range(len(motion.mean)):
-        work[motion.coordinates[i]] = motion.mean[i] + dot(motion.root[i], 0, position, states, i + 1)
+        work[motion.coordinates[i]] = motion.mean[i] + dot(
+            motion.root[i], 0, position, states, i + 1
+        )
     run(density, collapsed.TRANSITIONS)
     result = 0.0
     for p in range(len(paths.starts)):

@@ -44,7 +44,10 @@ def weigh(paths: Paths, p: int, work: Floats) -> None:
     curvature = slope = repeat(0.0)
     for t in range(paths.bounds[p + 1] - 1, paths.bounds[p] - 1, -1):
         scale = sigma if t > paths.bounds[p] else get(parameters, FIRST_SD)
-        curvature, slope = curvature + paths.sites[CURVATURE, at(t)], slope + paths.sites[SLOPE, at(t)]
+        curvature, slope = (
+            curvature + paths.sites[CURVATURE, at(t)],
+            slope + paths.sites[SLOPE, at(t)],
+        )
         shrink = 1 / (1 + scale * scale * curvature)
         put(states, (t, _SHRINK), shrink)
         put(states, (t, _PULL), shrink * slope)

@@ -61,7 +61,14 @@ def _add_fit(squares: Squares, block: Floats, residuals: Floats) -> None:
                 residuals[at(row)] += design[at(cell + s)] * block[at(entries[at(column + s)])]
             continue
         for s in range(width):
-            add(residuals, row, block[at(entries[at(column + s)])], design, cell + s * height, height)
+            add(
+                residuals,
+                row,
+                block[at(entries[at(column + s)])],
+                design,
+                cell + s * height,
+                height,
+            )
 
 
 @routine

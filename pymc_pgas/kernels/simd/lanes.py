@@ -143,7 +143,9 @@ def put(typing: Any, array: Any, row: Any, x: Any) -> Any:
 
 def _element(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    return builder.gep(array.data, [context.cast(builder, values[1], signature.args[1], types.intp)])
+    return builder.gep(
+        array.data, [context.cast(builder, values[1], signature.args[1], types.intp)]
+    )
 
 
 @intrinsic

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.structure.density.matrices import LARGEST
 from pymc_pgas.structure.density.translator import op_name
 from pymc_pgas.structure.evaluate import is_elementwise
 
@@ -30,8 +32,7 @@ def separate(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
         inner = pt.atleast_Nd(node.inputs[0], n=matrix.ndim)
         if inner.broadcastable[-2:] == matrix.broadcastable[-2:]:
             return separate(inner)
-    transposed = (*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
-    if name == "DimShuffle" and tuple(node.op.new_order) == transposed:
+    if _is_transposed(matrix):
         scale, rest = separate(node.inputs[0])
         return scale, rest.mT
     if name == "AdvancedSubtensor" and matrix.ndim == node.inputs[0].ndim == 3:
@@ -44,6 +45,34 @@ def separate(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
     return pt.ones((1,) * matrix.ndim), matrix
 
 
+def _is_transposed(matrix: TensorVariable) -> bool:
+    order = (*range(matrix.ndim - 2), matrix.ndim - 1, matrix.ndim - 2)
+    node = matrix.owner
+    return bool(node) and op_name(node) == "DimShuffle" and tuple(node.op.new_order) == order
+
+
+def mixed_variances(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable] | None:
+    """M and v, if a stack of matrices is M diag(v_t) M', as with a volatility for each shock."""
+    if not matrix.owner or op_name(matrix.owner) != "Dot" or matrix.ndim != 3:
+        return None
+    left, right = matrix.owner.inputs
+    fixed, varying = [], []
+    for side in (left, right.owner.inputs[0] if _is_transposed(right) else right.mT):
+        parts = _multiplied(side)
+        fixed.append(pt.mul(np.ones((1, 1, 1)), *(p for p in parts if p.broadcastable[0])))
+        varying += [part for part in parts if not part.broadcastable[0]]
+    if not (varying and all(part.broadcastable[1] for part in varying)):
+        return None
+    same = equal_computations(fixed[:1], fixed[1:]) and not any(fixed[0].broadcastable[1:])
+    return (fixed[0][0], pt.mul(*varying)[:, 0]) if same else None
+
+
+def _multiplied(matrix: TensorVariable) -> list[TensorVariable]:
+    if is_elementwise(matrix, ps.Mul):
+        return [part for factor in matrix.owner.inputs for part in _multiplied(factor)]
+    return [matrix]
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Rows y_t ~ N(mean_t, scale_t × matrix). Entries that were not observed are NaN."""
@@ -52,6 +81,7 @@ class Rows:
     mean: TensorVariable
     scale: TensorVariable
     matrix: TensorVariable
+    regression: bool  # whether the mean changes from row to row
 
     @classmethod
     def of(cls, observed: np.ndarray, mean: TensorVariable, cov: TensorVariable) -> "Rows":
@@ -59,8 +89,9 @@ class Rows:
         if is_elementwise(mean, ps.Second):
             # PyMC has broadcast it against the covariances, which would be worked out for that.
             mean = mean.owner.inputs[1]
-        mean = pt.broadcast_to(mean, observed.shape)
-        return cls(observed, mean, pt.broadcast_to(scale[:, 0, 0], observed.shape[:1]), matrix)
+        regression = mean.ndim == 2 and not mean.broadcastable[0]
+        scale = pt.broadcast_to(scale[:, 0, 0], observed.shape[:1])
+        return cls(observed, pt.broadcast_to(mean, observed.shape), scale, matrix, regression)
 
     def groups(self) -> list[np.ndarray]:
         """The rows that have data, in groups that share a formula."""
@@ -78,13 +109,23 @@ class Rows:
     def _log_density(self, rows: np.ndarray, seen: np.ndarray) -> TensorVariable:
         count, scale = seen.sum(axis=1), self.scale[rows]
         residuals = pt.switch(seen, np.nan_to_num(self.observed[rows]) - self.mean[rows], 0)
+        # A large matrix is inverted apart from the residuals, which then stay readable.
+        large = seen.shape[1] > LARGEST
+        if large and seen.all() and (mixed := mixed_variances(self.matrix)):
+            z, variances = residuals @ pt.linalg.inv(mixed[0]).T, scale[:, None] * mixed[1][rows]
+            terms = z * z / variances + pt.log(2 * np.pi * variances)
+            return -0.5 * terms.sum(axis=-1) - pt.log(abs(pt.linalg.det(mixed[0])))
         matrix = self._matrix(rows)
         if not seen.all():
             pattern = seen[:1] if (seen == seen[0]).all() else seen
             matrix = pt.switch(_pairs(pattern), matrix, np.eye(seen.shape[1]))
         if matrix.broadcastable[0]:
             factor = pt.linalg.cholesky(matrix[0])
-            z = pt.linalg.solve_triangular(factor, residuals.T, lower=True).T
+            if large and self.regression:
+                inverse = pt.linalg.solve_triangular(factor, np.eye(seen.shape[1]), lower=True)
+                z = residuals @ (np.tri(seen.shape[1]) * inverse).T
+            else:
+                z = pt.linalg.solve_triangular(factor, residuals.T, lower=True).T
         else:
             factor = pt.linalg.cholesky(matrix)
             z = pt.linalg.solve_triangular(factor, residuals, lower=True, b_ndim=1)

@@ -1,12 +1,19 @@
 """Finds the blocks of variables that are jointly Gaussian given the rest of a model."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
-from pymc_pgas.structure.gaussian.squares import NotQuadraticError, Square, Squarer, expressions_of
+from pymc_pgas.structure.gaussian.linear import Product
+from pymc_pgas.structure.gaussian.squares import (
+    NotQuadraticError,
+    Slot,
+    Square,
+    Squarer,
+    expressions_of,
+)
 from pymc_pgas.structure.reading import Reading
 
 
@@ -21,6 +28,40 @@ class Block:
     entries: np.ndarray  # in the flat point
     squares: dict[Term, list[Square]]
     rests: dict[Term, Expression]  # what each term has besides
+    products: list[Product]  # of its entries
+
+    def written_out(self) -> "Block":
+        """The same, where a slot that read a product's result is one for each of its regressors."""
+        squares = {
+            term: [s._replace(slots=tuple(self._written(s.slots))) for s in each]
+            for term, each in self.squares.items()
+        }
+        return replace(self, squares=squares)
+
+    def _written(self, slots: Iterable[Slot]) -> Iterator[Slot]:
+        for slot in slots:
+            if (product := self._product_of(slot)) is None:
+                yield slot
+                continue
+            places = np.argsort(product.results, axis=None)[slot.entries - product.results.min()]
+            days, columns = np.unravel_index(places, product.results.shape)
+            for entries, regressor in zip(product.entries, product.matrix.T, strict=True):
+                yield Slot(entries[columns], slot.data * regressor[days], slot.factor)
+
+    def _product_of(self, slot: Slot) -> Product | None:
+        inside = (
+            p for p in self.products if p.results.min() <= slot.entries.max() <= p.results.max()
+        )
+        return next(inside, None)
+
+    def work(self) -> float:
+        """The multiplications that sum its precision, once it is written out."""
+        total = 0.0
+        for term, squares in self.squares.items():
+            for square in squares:
+                products = map(self._product_of, square.slots)
+                total += term.rows * sum(len(p.entries) if p else 1 for p in products) ** 2 / 2
+        return total
 
     def factor_inputs(self) -> np.ndarray:
         """The entries that multiply the block's own."""
@@ -45,11 +86,21 @@ class BlockFinder:
                 first, last = np.searchsorted(starts, [index.min(), index.max()], "right") - 1
                 for name in names[first : last + 1]:
                     self._terms[name][term] = None
+        self._products = [(p, reading.owners(p.entries.ravel())) for p in reading.products.values()]
+        for product, owners in self._products:
+            for term in self._terms[None]:
+                if any(np.isin(index, product.results).any() for index in term.indices):
+                    for name in owners:
+                        self._terms[name][term] = None
 
     def block(self, names: list[str]) -> Block | None:
-        """These variables as a block, if they are one."""
+        """These variables as a block, if they are one. All those of one product go together."""
+        products = [p for p, owners in self._products if not set(names).isdisjoint(owners)]
+        whole = [*names, *(n for p in products for n in self._reading.owners(p.entries.ravel()))]
+        if (whole := list(dict.fromkeys(whole))) != names:
+            return self.block(whole)
         entries, inside = self._reading.entries(names), np.zeros(self._reading.length, bool)
-        inside[entries] = True
+        inside[np.concatenate([entries, *(p.results for p in products)], axis=None)] = True
         squarer = Squarer(inside)
         terms = dict.fromkeys(term for name in names for term in self._terms[name])
         try:
@@ -57,16 +108,19 @@ class BlockFinder:
         except NotQuadraticError:
             return None
         squares = {term: each.squares for term, each in sums.items()}
-        return Block(names, entries, squares, {term: each.rest for term, each in sums.items()})
+        rests = {term: each.rest for term, each in sums.items()}
+        return Block(names, entries, squares, rests, products)
 
     def meet(self, block: Block, name: str) -> bool:
         """Whether some term reads both the block and the variable."""
         return any(term in block.squares for term in self._terms[name])
 
-    def grown(self, seeds: Sequence[str], others: Sequence[str]) -> list[Block]:
+    def grown(
+        self, seeds: Sequence[str], others: Sequence[str], suits: Callable[[Block], bool]
+    ) -> list[Block]:
         """A block for each seed that has one, and for the others that meet those.
 
-        Variables share a block where they can. Two that multiply each other cannot.
+        Variables share a block if it `suits`. Two that multiply each other cannot.
         """
         blocks: list[Block] = []
         waiting = [*seeds, *others]
@@ -77,7 +131,8 @@ class BlockFinder:
             if alone := self.block([name]):
                 near = [block for block in blocks if self.meet(block, name)]
                 for block in near:
-                    if joined := self.block([*block.names, *alone.names]):
+                    joined = self.block([*block.names, *alone.names])
+                    if joined and (joined.names == block.names or suits(joined)):
                         blocks.remove(block)
                         alone = joined
                 blocks.append(alone)

@@ -31,6 +31,10 @@ class Product(NamedTuple):
     entries: np.ndarray
     results: np.ndarray
 
+    def multiply(self, values: np.ndarray) -> None:
+        """Whatever moves the entries must call this."""
+        values[self.results] = self.matrix @ values[self.entries]
+
 
 class DeclinedError(Exception):
     def __init__(self, var: Variable) -> None:
@@ -110,13 +114,18 @@ class LinearMaps:
             self.centrings.append(centring)
         return terms
 
-    def check(self, terms: Sequence[Term], fixed: np.ndarray) -> None:
-        """Decline a map that is not Gaussian, or whose entries are among the `fixed` ones."""
+    def check(
+        self, terms: Sequence[Term], fixed: np.ndarray, whole: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        """Decline a map that is not Gaussian, or whose entries are among the `fixed` ones.
+
+        `whole` gives all the entries of the variables that some entries belong to.
+        """
         for var, entries in self._entries.items():
             inside = np.zeros(self._translator.end, bool)
-            inside[entries] = True
-            if var in self.products:
-                inside[self.products[var].results] = True
+            inside[whole(entries) if var in self.products else entries] = True
+            for product in self.products.values():
+                inside[product.results] = inside[product.entries].any()
             squarer = Squarer(inside)
             try:
                 for term in _reading(terms, inside):
