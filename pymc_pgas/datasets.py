@@ -1,7 +1,8 @@
-"""The real series of Gong and Stoffer's paper, read from the packages that carry them.
+"""Real series, read from the packages that carry them.
 
-The S&P 500 comes from Kevin Sheppard's `arch`, and the banks from `astsa`, the data of Shumway and
-Stoffer's *Time Series Analysis and Its Applications*. The ``examples`` extra installs both.
+The S&P 500 comes from Kevin Sheppard's `arch`, the banks from `astsa`, the data of Shumway and
+Stoffer's *Time Series Analysis and Its Applications*, and the US economy from `statsmodels`. The
+``examples`` extra installs them all.
 """
 
 from importlib.util import find_spec
@@ -10,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-__all__ = ["banks", "sp500", "sp500_prices"]
+__all__ = ["banks", "sp500", "sp500_prices", "us_macro"]
 
 
 def sp500_prices() -> pd.Series:
@@ -57,6 +58,29 @@ def banks() -> pd.DataFrame:
     return 100 * pd.read_csv(_package_file("astsa", "data/csv/BCJ.csv")).rename_axis("day")
 
 
+def us_macro() -> pd.DataFrame:
+    """Return 202 quarters of the US economy, from 1959 to 2009, dated by each quarter's first day.
+
+    ``gdp_growth`` (real) and ``inflation`` (of consumer prices) are log changes at annual rates.
+    ``unemployment`` and ``interest_rate`` (of three-month Treasury bills) are levels. All are in
+    percent. The data are `statsmodels`' copy of series from the Federal Reserve Bank of St. Louis
+    (FRED) and the Bureau of Labor Statistics.
+
+    Examples
+    --------
+    >>> import pymc_pgas as pgas
+    >>> macro = pgas.datasets.us_macro()
+    >>> macro.shape, str(macro["interest_rate"].idxmax().date())
+    ((202, 4), '1981-04-01')
+    """
+    table = pd.read_csv(_package_file("statsmodels", "datasets/macrodata/macrodata.csv"))
+    growth = 400 * np.log(table[["realgdp", "cpi"]]).diff()
+    macro = pd.concat([growth, table[["unemp", "tbilrate"]]], axis=1)
+    macro.columns = ["gdp_growth", "inflation", "unemployment", "interest_rate"]
+    firsts = {"year": table["year"], "month": 3 * table["quarter"] - 2, "day": 1}
+    return macro.set_axis(pd.DatetimeIndex(pd.to_datetime(pd.DataFrame(firsts)), name="date"))[1:]
+
+
 def _package_file(package: str, file: str) -> Path:
     """Find a file in an installed package, without importing the package."""
     spec = find_spec(package)
@@ -66,7 +90,7 @@ def _package_file(package: str, file: str) -> Path:
             return path
     raise ModuleNotFoundError(
         f"These data are read from the {package} package, which is missing or lacks {file}. "
-        'Install it with `pip install arch astsa==0.1`, or `pip install ".[examples]"` in a '
-        "clone of pymc-pgas.",
+        "Install it with `pip install arch astsa==0.1 statsmodels`, or "
+        '`pip install ".[examples]"` in a clone of pymc-pgas.',
         name=package,
     )

@@ -9,13 +9,23 @@ import numpy as np
 import pymc as pm
 
 from pymc_pgas.analysis.fits.parameters import Points
-from pymc_pgas.inference.coupling import path_groups
-from pymc_pgas.inference.filters import CoupledFilter, ForwardFilter, Weigher, systematic_picks
-from pymc_pgas.inference.plan import Plan, plan_for
+from pymc_pgas.inference.coupling import gaussian_states, likelihood_terms, path_groups
+from pymc_pgas.inference.filters import (
+    CoupledFilter,
+    ForwardFilter,
+    KalmanFilter,
+    Weigher,
+    systematic_picks,
+)
+from pymc_pgas.inference.gaussian.kalman import Belief, noise
+from pymc_pgas.inference.gaussian.states import GaussianStates
+from pymc_pgas.inference.plan import Plan, StateSpace, plan_for
 from pymc_pgas.structure.density.expressions import only_rows
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDayError, States
-from pymc_pgas.structure.timeline import timeline_for
+from pymc_pgas.structure.gaussian.blocks import Block
+from pymc_pgas.structure.gaussian.timed import Known
+from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDayError
+from pymc_pgas.structure.timeline import Timeline, timeline_for
 
 DEFAULT_PARTICLES = 20_000
 
@@ -25,6 +35,7 @@ class Cloud(NamedTuple):
 
     states: np.ndarray  # (path, particle)
     log_weights: np.ndarray  # (group, particle); a group's mean weight is its likelihood
+    belief: Belief | None = None  # of the Gaussian states, which go with the first group
 
     def normalised(self) -> tuple[np.ndarray, float]:
         """The weights, and the log-likelihood of all the groups."""
@@ -48,15 +59,33 @@ class Step(NamedTuple):
     after: Cloud  # x[t] given every term that needs no later state
 
 
+class Followed(NamedTuple):
+    """The paths that particles follow, each one's group, and the states that are left to Kalman."""
+
+    plan: Plan
+    spaces: list[StateSpace]
+    groups: np.ndarray
+    block: Block | None
+
+
 class Predictor:
-    """The filter for each group of a model's paths, at one value of the parameters."""
+    """The filter for each group of a model's paths, at one value of the parameters.
+
+    Without `kalman`, particles follow even the paths that are Gaussian given the others.
+    """
 
     def __init__(
-        self, model: pm.Model, parameters: Arrays, particles: int, rng: np.random.Generator
+        self,
+        model: pm.Model,
+        parameters: Arrays,
+        particles: int,
+        rng: np.random.Generator,
+        kalman: bool = True,
     ) -> None:
-        self.model, self.plan, self.particles = model, filterable_plan(model), particles
-        self.spaces, self.length = self.plan.spaces, self.plan.spaces[0].series.length
-        points = Points(model, self.plan, parameters)
+        self.model, self.particles, self.rng = model, particles, rng
+        self.plan, self.spaces, self.groups, block = followed(model, kalman)
+        self.length = self.spaces[0].series.length
+        points = Points(model, self.plan, parameters, block)
         self.timeline = timeline = timeline_for(model)
         for name in timeline.daily:
             if model[name] in points.needed:
@@ -64,18 +93,11 @@ class Predictor:
                     f"{name!r} has a value for each day, and the filter cannot integrate it "
                     "out. Write the likelihood without it, as a mixture or a Student-t."
                 )
-        values = points.flat(parameters)
+        self._values = values = points.flat(parameters)
         self.parameters = {name: value[None] for name, value in points.natural().items()}
-        #: Each path's group.
-        self.groups = path_groups(self.plan)
+        self.gaussian = block and GaussianStates(self.plan.reading, timeline, block, values)
         self._rows = [np.flatnonzero(self.groups == k) for k in range(self.groups.max() + 1)]
-        self._filters: list[ForwardFilter | CoupledFilter] = [
-            CoupledFilter(self.plan, [self.spaces[row] for row in rows], values, particles, rng)
-            if len(rows) > 1
-            else ForwardFilter(self.spaces[rows[0]], values, particles, rng)
-            for rows in self._rows
-        ]
-        self.rng = rng
+        self._filters = [self._filter(group) for group in range(len(self._rows))]
         #: Whether some day's term can be weighed only at the next time; and whether all are so.
         self.late, self.only_late = bool(timeline.leading), timeline.all_lead()
         late = [only_rows(term, rows) for term, rows in timeline.leading.items()]
@@ -83,6 +105,15 @@ class Predictor:
             Weigher(late, [self.spaces[row] for row in rows], values, particles)
             for rows in (self._rows if late else [])
         ]
+
+    def _filter(self, group: int) -> ForwardFilter | CoupledFilter:
+        spaces, terms = [self.spaces[row] for row in self._rows[group]], likelihood_terms(self.plan)
+        rest = self._values, self.particles, self.rng
+        if self.gaussian and group == 0:
+            return KalmanFilter(self.gaussian, terms, spaces, *rest)
+        return (
+            CoupledFilter(terms, spaces, *rest) if spaces[1:] else ForwardFilter(spaces[0], *rest)
+        )
 
     @cached_property
     def day(self) -> Day:
@@ -95,7 +126,10 @@ class Predictor:
 
     def steps(self, start: int = 0, cloud: Cloud | None = None) -> Iterator[Step]:
         """Filter from time `start`, given the cloud that the time before left."""
+        kalman = self._filters[0] if isinstance(self._filters[0], KalmanFilter) else None
         if cloud is not None:
+            if kalman and cloud.belief:
+                kalman.after = cloud.belief
             for one, rows, weights in zip(
                 self._filters, self._rows, cloud.log_weights, strict=True
             ):
@@ -116,8 +150,13 @@ class Predictor:
                 # Where no formula holds for every day, the last one keeps its declared form.
                 with contextlib.suppress(NoOrdinaryDayError):
                     log_weights = known + self._last_terms(time, previous, current)
-            cloud = Cloud(current, log_weights)
-            yield Step(time, Cloud(previous, known), Cloud(current, known), cloud)
+            beliefs = (kalman.before, kalman.predicted, kalman.after) if kalman else (None,) * 3
+            cloud = Cloud(current, log_weights, beliefs[2])
+            before, predicted = (
+                Cloud(previous, known, beliefs[0]),
+                Cloud(current, known, beliefs[1]),
+            )
+            yield Step(time, before, predicted, cloud)
 
     def _known_weights(
         self, time: int, old: Cloud | None, previous: np.ndarray, new: Cloud
@@ -160,11 +199,30 @@ class Predictor:
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
         states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
         states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
-        found: Arrays = {}
+        belief, found = step.predicted.belief, {}
+        known = self.sampled(belief.take(picks[self._rows[0][0]])) if belief else {}
         for lag, names in self._by_lag().items():
-            drawn = self.day.draw(self._inputs(step.time, lag, states))
+            inputs = self._inputs(step.time, lag, states, known)
+            drawn = self.day.draw(inputs._replace(series=self.day.series_before(step.time - lag)))
             found |= {name: drawn[name][0] for name in names}
         return found
+
+    def sampled(self, belief: Belief, signs: tuple[int, ...] = (1,)) -> dict[int, np.ndarray]:
+        """A draw of each entry for each particle, with the same noise again for each sign."""
+        normals = self.rng.standard_normal((len(belief.entries), self.particles))
+        deviations = noise(belief.covariance, normals)
+        draws = np.hstack([belief.mean + sign * deviations for sign in signs])
+        return dict(zip(belief.entries.tolist(), draws, strict=True))
+
+    def views(self, time: int, cloud: Cloud) -> Arrays:
+        """Antithetic draws of the day's views: one for each particle, and then another."""
+        if not (cloud.belief and any(t.centring for t in self.timeline.tracks.values())):
+            return {}
+        if not (self.model.deterministics and self.day.views):
+            return {}
+        lag, known = next(iter(self._by_lag())), self.sampled(cloud.belief, (1, -1))
+        inputs = self._inputs(time, lag, [np.tile(cloud.states, 2)] * 2, known)
+        return {name: draws[0] for name, draws in self.day.view(inputs).items()}
 
     def _next_states(self, states: np.ndarray) -> np.ndarray:
         transitions, following = self.day.transitions(self.parameters), []
@@ -183,28 +241,57 @@ class Predictor:
         """Split an array with the axes (row, n) into one for each path, with (n, ...)."""
         names = np.array([space.series.name for space in self.spaces])
         shapes = self.plan.reading.shapes
-        return {p: rows[names == p].T.reshape(-1, *shapes[p][:-1]) for p in self.plan.paths}
-
-    def _inputs(self, time: int, lag: int, states: list[np.ndarray]) -> Inputs:
-        """The day that counts at a time, from the states before it, at it and perhaps after it."""
-        paths = [self.by_path(rows) for rows in states]
-        # A state that lies further off is read only by a variable with another lag.
-        chosen: States = {
-            (name, offset): paths[np.clip(offset - lag + 1, 0, len(paths) - 1)][name][None]
-            for name, offset in self.day.offsets
+        return {
+            p: rows[names == p].T.reshape(-1, *shapes[p][:-1])
+            for p in dict.fromkeys(names.tolist())
         }
+
+    def _inputs(
+        self, time: int, lag: int, states: list[np.ndarray], known: Known | None = None
+    ) -> Inputs:
+        """The day that counts at a time, from the states before it, at it and perhaps after it."""
+        paths, chosen = [self.by_path(rows) for rows in states], {}
+        for name, offset in self.day.offsets:
+            if name in paths[0]:
+                # A state that lies further off is read only by a variable with another lag.
+                state = paths[np.clip(offset - lag + 1, 0, len(paths) - 1)][name]
+            else:
+                state = self._gaussian_state(name, time - lag + offset, known or {})
+            chosen[name, offset] = state[None]
         return Inputs(self.parameters, chosen, self.day.series_on(np.array([time - lag])))
 
+    def _gaussian_state(self, name: str, time: int, known: Known) -> np.ndarray:
+        track = self.timeline.tracks[name]
+        places, fixed = (
+            x.take(time, -1, mode="clip") for x in (track.places, track.read(self._values))
+        )
+        columns = [known.get(k, [x]) for k, x in zip(places.flat, fixed.flat, strict=True)]
+        return np.transpose(np.broadcast_arrays(*columns)).reshape(-1, *places.shape)
 
-def filterable_plan(model: pm.Model) -> Plan:
-    """The model's plan, once it is sure that the filter can follow its paths."""
-    plan = plan_for(model)
-    for refusal in plan.refusals.values():
-        raise refusal
+
+def followed(model: pm.Model, kalman: bool = True) -> Followed:
+    """Raises an error unless the filter can follow the model."""
+    plan, timeline = plan_for(model), timeline_for(model)
+    block = None if timeline.leading else gaussian_states(model, plan, paths=kalman)
+    if block and set(block.names) <= set(plan.paths) and not _gains(plan, timeline, block):
+        block = None
+    names = block.names if block else []
+    for name in set(plan.refusals).difference(names):
+        raise plan.refusals[name]
     if len({space.series.length for space in plan.spaces}) > 1:
         raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
-    path_groups(plan)
-    return plan
+    spaces = [space for space in plan.spaces if space.series.name not in names]
+    series, terms = [space.series for space in spaces], block.squares if block else {}
+    tied = np.array([any(each.latest(term).max() >= 0 for term in terms) for each in series])
+    return Followed(plan, spaces, path_groups(plan, series, tied), block)
+
+
+def _gains(plan: Plan, timeline: Timeline, block: Block) -> bool:
+    """Whether Kalman suits these paths: only data bear on them, and it joins no separate groups."""
+    series = [space.series for space in plan.spaces]
+    groups = path_groups(plan, series, np.zeros(len(series), bool))
+    own = {group for group, each in zip(groups, series, strict=True) if each.name in block.names}
+    return len(own) == 1 and {term.name for term in block.squares} <= {*block.names, *timeline.seen}
 
 
 def integral_transform(

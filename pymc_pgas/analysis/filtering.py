@@ -10,14 +10,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step
+from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step, followed
 from pymc_pgas.analysis.fits.parameters import parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model
-from pymc_pgas.structure.dimensions import coordinates, dimensions
+from pymc_pgas.inference.gaussian.kalman import Belief
+from pymc_pgas.structure.dimensions import coordinates
 
 # Enough to keep the error of the log-likelihood of some thousands of days well under 0.5.
-_PARTICLES = 50_000
+_PARTICLES, _KALMAN_PARTICLES = 50_000, 10_000
 _STATE = ("particle_states", "particle_log_weights")
+_BELIEF = ("particle_means", "particle_covariances")
 _UNKNOWN = 0  # the checksum of no observations
 
 
@@ -25,8 +27,7 @@ class Filtered(NamedTuple):
     """What the filter knows at the end of a day."""
 
     time: int
-    mean: np.ndarray  # of each path's state
-    sd: np.ndarray
+    moments: dict[str, np.ndarray]  # the mean and the sd of each path's state, and the like
     effective_particles: float
     log_likelihood: float  # of all the days so far
 
@@ -44,12 +45,14 @@ def particle_filter(
     Parameters
     ----------
     model : pm.Model
-        Paths that share a likelihood are filtered together, and need more particles.
+        Paths that share a likelihood are filtered together, and need more particles. States that
+        are Gaussian given the volatilities, such as a trend or drifting coefficients, get a Kalman
+        filter for each particle.
     parameters : dict, InferenceData or DataTree
         Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
         whose posterior means are used.
     particles : int, optional
-        The default is 50,000, or as many as `start` has.
+        The default is 50,000; or 10,000 with Kalman filters; or as many as `start` has.
     start : xarray.Dataset, optional
         An earlier result to go on from. The model then holds the new days after the old ones, of
         which it may drop all but the last two. Only the new days are filtered.
@@ -62,7 +65,8 @@ def particle_filter(
         own name, and its standard deviation (``x`` and ``x_sd``); ``log_likelihood``, the log
         density of that day's data given the earlier days, which sums to the log-likelihood; and
         ``effective_particles``, where a value near 1 marks a day that needed more particles.
-        ``particle_states`` and ``particle_log_weights`` are there for `start`.
+        A cumulative sum of ``z`` is ``z_cumsum``, unless a ``Deterministic`` names it. The variables
+        that begin with ``particle_`` are there for `start`.
 
     Examples
     --------
@@ -76,11 +80,14 @@ def particle_filter(
     model, rng = check_model(model), np.random.default_rng(random_seed)
     if start is not None and not (isinstance(start, xr.Dataset) and _STATE[0] in start):
         raise TypeError("`start` must be the whole of an earlier result of particle_filter.")
-    usual = _PARTICLES if start is None else start.sizes["particle"]
+    # A result with no Kalman filters goes on without them.
+    kalman = start is None or _BELIEF[0] in start
+    usual = _KALMAN_PARTICLES if followed(model, kalman).block else _PARTICLES
+    usual = usual if start is None else start.sizes["particle"]
     count = check_count("particles", usual if particles is None else particles, least=2)
     if start is not None and count != usual:
         raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")
-    predictor = Predictor(model, parameter_values(parameters, model), count, rng)
+    predictor = Predictor(model, parameter_values(parameters, model), count, rng, kalman)
     time = predictor.timeline.dim
     labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
     _check_dates(predictor, labels)
@@ -98,7 +105,12 @@ def particle_filter(
     result = _label(predictor, days, np.diff(totals), labels)
     if start is not None:
         result = xr.concat([start[list(result)], result], time, data_vars="all", join="exact")
-    states, log_weights = clouds[-1 - unfinished]  # type: ignore[misc]
+    states, log_weights, belief = clouds[-1 - unfinished]  # type: ignore[misc]
+    if belief and predictor.gaussian:
+        kept = belief.only(predictor.gaussian.live(predictor.length - 1))
+        for name, values in zip(_BELIEF, kept[1:], strict=True):
+            dims = (*("entry", "other_entry")[: values.ndim - 1], "particle")
+            result[name] = dims, np.broadcast_to(values, (*values.shape[:-1], count))
     for name, values in zip(_STATE, (states, log_weights[predictor.groups]), strict=True):
         result[name] = ("path", "particle"), values
     result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
@@ -122,20 +134,33 @@ def _filtered_days(steps: Iterable[Step], predictor: Predictor) -> Iterator[Filt
     """Each day's summary, beginning with the day before the first step."""
     weighed = np.inf
     for step in steps:
-        yield _summarise(step.time - 1, step.before, predictor.groups, weighed)
+        yield _summarise(step.time - 1, step.before, predictor, weighed)
         # Resampling is about to hide how unequal this day has made the weights.
         weighed = np.inf if predictor.only_late else step.after.effective_size()
         if step.time == predictor.length - 1:
-            yield _summarise(step.time, step.after, predictor.groups, weighed)
+            yield _summarise(step.time, step.after, predictor, weighed)
 
 
-def _summarise(time: int, cloud: Cloud, groups: np.ndarray, weighed: float) -> Filtered:
+def _summarise(time: int, cloud: Cloud, predictor: Predictor, weighed: float) -> Filtered:
     weights, log_likelihood = cloud.normalised()
-    weights = weights[groups]
-    mean = np.einsum("ij,ij->i", weights, cloud.states)
-    centred = cloud.states - mean[:, None]
-    sd = np.sqrt(np.einsum("ij,ij,ij->i", weights, centred, centred))
-    return Filtered(time, mean, sd, min(weighed, cloud.effective_size()), log_likelihood)
+    by_path = predictor.by_path(_moments(weights[predictor.groups], cloud.states).T)
+    if time >= 0 and cloud.belief and predictor.gaussian:
+        variances = np.einsum("iip->ip", cloud.belief.covariance)
+        found = _moments(weights[:1], cloud.belief.mean, variances)
+        by_path |= predictor.gaussian.by_track(time, cloud.belief.entries, found)
+        for name, draws in predictor.views(time, cloud).items():
+            found = _moments(np.tile(weights[:1], 2) / 2, draws.reshape(len(draws), -1).T)
+            by_path[name] = found.reshape(2, *draws.shape[1:])
+    return Filtered(time, by_path, min(weighed, cloud.effective_size()), log_likelihood)
+
+
+def _moments(weights: np.ndarray, means: np.ndarray, variances: Any = None) -> np.ndarray:
+    """The mean and the sd of each row's mixture."""
+    mean = np.einsum("ij,ij->i", weights, means)
+    centred = means - mean[:, None]
+    variance = np.einsum("ij,ij,ij->i", weights, centred, centred)
+    within = 0 if variances is None else np.einsum("ij,ij->i", weights, variances)
+    return np.array([mean, np.sqrt(variance + within)])
 
 
 def _keeping(steps: Iterable[Step], clouds: list) -> Iterator[Step]:
@@ -169,7 +194,13 @@ def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[
         raise ValueError(f"`start` has {start.sizes['path']} paths, and the model does not.")
     states, log_weights = (start[name].to_numpy() for name in _STATE)
     first_rows = np.unique(predictor.groups, return_index=True)[1]
-    return int(found[0]), Cloud(states, log_weights[first_rows])
+    belief = None
+    if predictor.gaussian:
+        entries = predictor.gaussian.live(found[0])
+        if start.sizes.get("entry") != len(entries):
+            raise ValueError("`start` has other Gaussian states than the model has.")
+        belief = Belief(entries, *(start[name].to_numpy() for name in _BELIEF))
+    return int(found[0]), Cloud(states, log_weights[first_rows], belief)
 
 
 def _label(
@@ -177,12 +208,13 @@ def _label(
 ) -> xr.Dataset:
     model, time = predictor.model, predictor.timeline.dim
     result = xr.Dataset(coords={time: labels[days[0].time :]})
-    for suffix, rows in (("", [day.mean for day in days]), ("_sd", [day.sd for day in days])):
-        for name, values in predictor.by_path(np.transpose(rows)).items():
-            others = dimensions(model, name)[:-1]
-            dims = (*others, time)
+    for k, suffix in enumerate(("", "_sd")):
+        for name in days[0].moments:
+            track = predictor.timeline.tracks.get(name)
+            others = (track or next(v for v in predictor.day.views if v.name == name)).other_dims
             result.coords.update(coordinates(model, others))
-            result[name + suffix] = dims, np.moveaxis(values, 0, -1)
+            values = np.stack([day.moments[name][k] for day in days], axis=-1)
+            result[name + suffix] = (*others, time), values
     result["log_likelihood"] = time, terms
     result["effective_particles"] = time, [day.effective_particles for day in days]
     return result

@@ -18,7 +18,8 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
 )
 from pymc_pgas.analysis.future import FutureData
-from pymc_pgas.structure.dimensions import dimensions, labelled
+from pymc_pgas.analysis.future_states import Continued, GaussianFuture
+from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition
 
@@ -53,7 +54,7 @@ def forecast(
     data : dict, optional
         The next `horizon` values of each ``pm.Data`` that changes with time, by name, such as
         ``{"regressors": future}``. Of labelled values, the rows after the fit's last are taken.
-        Data that are the observations' own lags need none.
+        Data that are the observations' own lags need none, and such columns may be left as NaN.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -61,7 +62,8 @@ def forecast(
     xarray.Dataset
         Each path and observed variable under its own name, with the dimensions
         ``(chain, draw, horizon, ...)``. The horizon counts from 1, and the coordinate ``origin``
-        is the data's last date.
+        is the data's last date. A trend is there too: under the name of its ``Deterministic``, or
+        else as ``z_cumsum`` if it is a cumulative sum of ``z``.
 
     See Also
     --------
@@ -83,15 +85,21 @@ def forecast(
     future = FutureData(day, data or {}, horizon)
     parameters = {name: pooled(draws[name]) for name in day.parameter_names}
     last = {
-        name: last_states(idata, name, shape[:-1])[:, None] for name, shape in day.shapes.items()
+        name: last_states(idata, name, shape[:-1])[:, None]
+        for name, shape in day.timeline.shapes.items()
     }
+    gaussian = GaussianFuture(day, draws) if len(day.tracks) > len(last) else None
 
     count = draws.sizes["chain"] * draws.sizes["draw"]
     step = max(1, BLOCK // (day.width * (len(_INNOVATIONS) if day.leads() else 1)))
-    blocks = [
-        _simulate(day, _rows(parameters, i, step), _rows(last, i, step), future, rng)
-        for i in range(0, count, step)
-    ]
+    blocks = []
+    for start in range(0, count, step):
+        rows = slice(start, start + step)
+        chosen = _rows(parameters, rows)
+        states = _continued(day, chosen, _rows(last, rows), horizon + 2, rng)
+        if gaussian:
+            states |= gaussian.continued(rows, states, horizon + 1, rng)
+        blocks.append(_simulate(day, chosen, states, future))
     result = _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
     # xarray would turn a zoned date into UTC, which can be another day.
     dates = future.days.rows if future.days.utc is None else future.days.labels
@@ -100,38 +108,42 @@ def forecast(
     return result
 
 
-def _rows(arrays: Arrays, start: int, count: int) -> Arrays:
-    return {name: values[start : start + count] for name, values in arrays.items()}
+def _rows(arrays: Arrays, rows: slice) -> Arrays:
+    return {name: values[rows] for name, values in arrays.items()}
 
 
-def _simulate(
-    day: Day, parameters: Arrays, last: Arrays, future: FutureData, rng: np.random.Generator
-) -> Arrays:
-    """Continue some draws. Each result has the axes (draw, horizon, ...)."""
-    transitions = day.transitions(parameters)
-    first = next_states(day, parameters, last, rng)
-    # paths[name][0] is the last state of the fit.
-    paths = {name: [last[name], first[name]] for name in last}
+def _continued(
+    day: Day, parameters: Arrays, last: Arrays, steps: int, rng: np.random.Generator
+) -> Continued:
+    transitions, first = day.transitions(parameters), next_states(day, parameters, last, rng)
+    paths = {name: {0: last[name], 1: first[name]} for name in last}
     for name, path in paths.items():
-        for _ in range(future.horizon + 1):
-            path.append(transitions[name].advance(path[-1], rng.standard_normal(path[-1].shape)))
+        for k in range(1, steps):
+            path[k + 1] = transitions[name].advance(path[k], rng.standard_normal(path[k].shape))
+    return paths
 
-    drawn: dict[str, list[np.ndarray]] = {observed.name: [] for observed in day.observed}
+
+def _simulate(day: Day, parameters: Arrays, tracks: Continued, future: FutureData) -> Arrays:
+    """The days of some draws. Each result has the axes (draw, horizon, ...)."""
+    drawn = {name: [track[k + 1] for k in range(future.horizon)] for name, track in tracks.items()}
+    drawn |= {each.name: [] for each in (*day.views, *day.observed)}
     for ahead in range(future.horizon if day.observed else 0):
         states = {
-            (name, offset): paths[name][_position(day, name, future.start + ahead + offset)]
+            (name, offset): tracks[name][
+                _position(day, name, future.start + ahead + offset, min(tracks[name]))
+            ]
             for name, offset in day.offsets
         }
-        for name, values in day.draw(Inputs(parameters, states, future.on(ahead, drawn))).items():
+        inputs = Inputs(parameters, states, future.on(ahead, drawn))
+        for name, values in (day.view(inputs) | day.draw(inputs)).items():
             drawn[name].append(values)
-    drawn = {name: path[1 : future.horizon + 1] for name, path in paths.items()} | drawn
     return {name: np.concatenate(days, axis=1) for name, days in drawn.items()}
 
 
-def _position(day: Day, name: str, time: int) -> int:
+def _position(day: Day, name: str, time: int, earliest: int = 0) -> int:
     """A state's time, counted from the path's last."""
     position = time - (day.shapes[name][-1] - 1)
-    if position < 0:
+    if position < earliest:
         raise UnsupportedModelError(
             f"The next observation reads states of {name!r} from before its last one, and a "
             "forecast starts from the last state alone."
@@ -145,6 +157,10 @@ def next_states(day: Day, parameters: Arrays, last: Arrays, rng: np.random.Gener
     innovations = {name: rng.standard_normal(state.shape) for name, state in last.items()}
     today = len(day.observed[0].values) - 1 if day.observed else 0
     tied = [name for name, offset in day.offsets if today + offset == day.shapes[name][-1]]
+    if tied and len(day.tracks) > len(last):
+        raise UnsupportedModelError(
+            f"Cannot carry leverage into a forecast of {[n for n in day.tracks if n not in last]}."
+        )
     entries = [(name, index) for name in tied for index in np.ndindex(day.shapes[name][:-1])]
     # One entry is drawn exactly in one sweep, as are several that bear on separate observations.
     for name, index in entries * (_SWEEPS if len(entries) > 1 else 1):
@@ -184,8 +200,8 @@ def _from_grid(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> xr.Dataset:
     model = day.model
-    dims = {name: dimensions(model, name)[:-1] for name in day.shapes}
-    dims |= {observed.name: observed.other_dims for observed in day.observed}
+    dims = {name: track.other_dims for name, track in day.tracks.items()}
+    dims |= {each.name: each.other_dims for each in (*day.views, *day.observed)}
     result = xr.Dataset(coords={dim: draws[dim].to_numpy() for dim in SAMPLE_DIMS})
     for name, parts in blocks.items():
         values = np.concatenate(parts)

@@ -1,7 +1,7 @@
 """The values that a model's time-varying data take on the days of a forecast."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,16 @@ from pymc_pgas.data.series import future_rows
 from pymc_pgas.data.tables import as_frame, is_labelled
 from pymc_pgas.structure.dimensions import coordinates, dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Daily, Day
+from pymc_pgas.structure.simulation.day import Day
 from pymc_pgas.structure.simulation.day_graph import DailyData
+from pymc_pgas.structure.simulation.lags import LONGEST_LAG, Lag, with_lags
 
-_LONGEST_LAG = 31
-# Values for each day; an observed variable and its lag; or one of those for each column.
-Source = np.ndarray | tuple[Daily, int] | list
+
+class Source(NamedTuple):
+    """A series' values on each day of the forecast, and the entries that observations fill in."""
+
+    values: np.ndarray
+    lags: dict[int, Lag]
 
 
 class FutureData:
@@ -40,28 +44,42 @@ class FutureData:
             raise KeyError(
                 f"`data` has {unknown}, but the model's data that change with time are {names}."
             )
-        self.sources = [self._source(series, data) for series in day.series]
+        pairs = zip(day.series, day.simultaneous, strict=True)
+        self.sources = [self._source(series, today, data) for series, today in pairs]
 
     def on(self, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> list[np.ndarray]:
         """The series `ahead` days after the first of the forecast, given the draws so far."""
-        return [_on(source, ahead, drawn) for source in self.sources]
+        past = {observed.name: observed.values for observed in self.day.observed}
 
-    def _source(self, series: DailyData, data: Mapping[str, Any]) -> Source:
+        def earlier(lag: Lag) -> np.ndarray:
+            time = ahead - lag.days
+            return past[lag.name][None, None, time] if time < 0 else drawn[lag.name][time]
+
+        return [
+            with_lags(values[None, None, ahead], lags, {k: earlier(lag) for k, lag in lags.items()})
+            for values, lags in self.sources
+        ]
+
+    def _source(self, series: DailyData, today: dict[int, Lag], data: Mapping[str, Any]) -> Source:
         wanted = self.start + series.offset + np.arange(self.horizon)
-        if series.name is not None and series.name in data:
-            return np.concatenate([series.values, self._given(series, data[series.name])]).take(
-                wanted, axis=0
-            )
         if series.usual is not None:
-            return series.usual[None].repeat(self.horizon, axis=0)
-        if (series.values == series.values[0]).all():
-            return series.values[:1].repeat(self.horizon, axis=0)
-        if wanted[-1] < len(series.values):
-            return series.values[wanted]
-        if lagged := self._lagged_observation(series):
-            return lagged
-        if series.values.ndim == 2 and series.values.shape[1] <= _LONGEST_LAG:
-            return [self._source(series._replace(values=each), {}) for each in series.values.T]
+            return Source(series.usual[None].repeat(self.horizon, axis=0), {})
+        if given := series.name is not None and series.name in data:
+            future = self._given(series, data[str(series.name)])
+        else:
+            unchanging = (series.values == series.values[0]).all(axis=0)
+            future = np.where(unchanging, series.values[:1], np.nan)
+        values = np.concatenate([series.values, future]).take(wanted, axis=0, mode="clip")
+        unknown = set(np.flatnonzero(np.isnan(values).any(axis=0)).tolist()).difference(today)
+        lags = self.day.lags(series, range(1, LONGEST_LAG + 1)) if unknown else {}
+        lags = {entry: lag for entry, lag in lags.items() if entry in unknown and self._has(lag)}
+        if unknown == set(lags):
+            return Source(values, lags)
+        if given:
+            raise ValueError(
+                f"The future values of {series.name!r} hold NaN or infinity. Only a column that is "
+                "a lag of the observations may be left as NaN."
+            )
         if series.name is None:
             raise UnsupportedModelError(
                 "The model uses an array that changes with time, and its future is unknown. "
@@ -72,19 +90,10 @@ class FutureData:
             f"{self.horizon} values: pass data={{{series.name!r}: future_values}}."
         )
 
-    def _lagged_observation(self, series: DailyData) -> tuple[Daily, int] | None:
-        """The variable and the lag, if the series repeats one, as in an autoregressive mean."""
-        values = series.values.take(np.arange(self.start) + series.offset, axis=0, mode="clip")
-        for observed in self.day.observed:
-            for lag in range(1, min(_LONGEST_LAG, self.start // 2) + 1):
-                now, then = values[lag:], observed.values[:-lag]
-                if now.shape != then.shape or np.isnan(observed.values[-lag:]).any():
-                    continue
-                # What stands in for a missing value is the user's own choice.
-                seen = ~np.isnan(then + observed.values[lag:])
-                if seen.sum() > seen.size / 2 and np.array_equal(now[seen], then[seen]):
-                    return observed, lag
-        return None
+    def _has(self, lag: Lag) -> bool:
+        """Whether the last observations, which the first days' lags are, are all there."""
+        values = self.day.choose(lag.name).values
+        return not np.isnan(values.reshape(len(values), -1)[-lag.days :, lag.entry]).any()
 
     def _given(self, series: DailyData, given: Any) -> np.ndarray:
         """The user's values for one series, checked, with time first."""
@@ -102,7 +111,7 @@ class FutureData:
                 f"For a horizon of {self.horizon}, the future values of {name!r} must have the "
                 f"shape {tuple(shape)}, but they have {values.shape}."
             )
-        if not np.isfinite(values).all():
+        if np.isinf(values).any():
             raise ValueError(f"The future values of {name!r} hold NaN or infinity.")
         return np.moveaxis(values.reshape(shape), series.axis, 0)
 
@@ -136,14 +145,3 @@ def _fitted_days(day: Day) -> Axis:
     [time] = times[:1] or dimensions(day.model, day.paths[0].name)[-1:]
     labels = coordinates(day.model, [time]).get(time, pd.RangeIndex(0))
     return declared_axis(labels, f"coordinate {time!r}")
-
-
-def _on(source: Source, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> np.ndarray:
-    if isinstance(source, np.ndarray):
-        return source[None, ahead : ahead + 1]
-    if isinstance(source, list):
-        return np.stack(np.broadcast_arrays(*(_on(each, ahead, drawn) for each in source)), -1)
-    observed, lag = source
-    if ahead < lag:
-        return observed.values[None, None, ahead - lag]
-    return drawn[observed.name][ahead - lag]

@@ -104,7 +104,7 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
     parameters = {name: value[None] for name, value in parameters.items()}
     transitions = day.transitions(parameters)
     name, transition = next(iter(transitions.items()))
-    if len(transitions) > 1 or transition.phi.size > 1 or abs(transition.phi.item()) >= 1:
+    if len(day.tracks) > 1 or transition.phi.size > 1 or abs(transition.phi.item()) >= 1:
         raise UnsupportedModelError("The autocorrelation is for a model with one stationary path.")
     intercept, phi, sigma = (value.item() for value in transition)
     nodes, weights = special.roots_hermitenorm(_NODES)

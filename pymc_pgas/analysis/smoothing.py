@@ -20,12 +20,14 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
 )
 from pymc_pgas.analysis.forecasting import BLOCK
-from pymc_pgas.inference.filters import Smoother
+from pymc_pgas.inference.coupling import gaussian_states
 from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.structure.dimensions import dimensions, labelled
+from pymc_pgas.inference.smoother import Smoother
+from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.paths import model_paths
 from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
+from pymc_pgas.structure.timeline import timeline_for
 
 # By default up to this many draws are used, and fewer if that many states must be drawn again.
 DEFAULT_DRAWS, DEFAULT_STATES = 1000, 10**8
@@ -55,7 +57,7 @@ def path_summary(
         taken to be ``exp(x / 2)``.
     var_name : str, optional
         The path; or, for the volatility under a model, the observed variable. The default is the
-        model's first, or ``"x"``.
+        model's first, or ``"x"``. A cumulative sum of ``z``, such as a trend, is ``"z_cumsum"``.
     volatility : bool, default False
         Whether to summarise the standard deviation of the observations given the day's state,
         as the model declares it. For Student-t errors this is their scale.
@@ -99,7 +101,7 @@ def path_summary(
     if name in fit:
         layout = fit[name].isel(chain=0, draw=0, drop=True)
     else:
-        layout = labelled(model, summary.mean, dimensions(model, name))
+        layout = labelled(model, summary.mean, timeline_for(model).tracks[name].dims)
     return xr.Dataset({key: layout.copy(data=value) for key, value in summary._asdict().items()})
 
 
@@ -115,6 +117,7 @@ def daily_moments(
     length = len(observed.values)
     for rows, paths in _path_draws(fit, day.model, list(day.shapes), most, rng, day.width):
         parameters = {name: pooled(fit[name])[rows] for name in day.parameter_names}
+        paths = {name: np.moveaxis(x, 1 + day.tracks[name].axis, -1) for name, x in paths.items()}
         step = max(1, BLOCK // (len(rows) * day.width))
         spans = [np.arange(start, min(start + step, length)) for start in range(0, length, step)]
         parts = [_moments(day, observed, parameters, paths, days) for days in spans]
@@ -157,22 +160,28 @@ def _path_draws(
 ) -> Iterator[tuple[np.ndarray, Arrays]]:
     """Blocks of draws: their positions among the pooled draws, and the paths."""
     count = fit.sizes["chain"] * fit.sizes["draw"]
-    if missing := [name for name in names if name not in fit]:
-        if model is None or not set(missing) <= {path.name for path in model_paths(model)}:
-            raise KeyError(
-                f"The result has no path {missing[0]!r}. Name the path with `var_name`; or, if it "
-                "was left out of the result, pass the model."
-            )
+    absent = [name for name in names if name not in fit]
+    tracks = timeline_for(model).tracks if absent and model else {}
+    if unknown := [name for name in absent if name not in tracks]:
+        raise KeyError(
+            f"The result has no path {unknown[0]!r}. Name the path with `var_name`; or, if it "
+            "was left out of the result, pass the model."
+        )
+    needed = [v.name for name in names for v in (tracks[name].parents if name in absent else [])]
+    if model and not set(needed) <= set(fit):
         affordable = max(DEFAULT_STATES // plan_for(model).reading.size, 100)
         rows = evenly_spaced(count, most or min(DEFAULT_DRAWS, affordable))
         yield from _drawn_again(fit, model, names, rows, width, rng)
         return
     rows = evenly_spaced(count, most or DEFAULT_DRAWS)
-    step = max(1, BLOCK // (width * max(fit[name].shape[-1] for name in names)))
+    kept = fit[list(dict.fromkeys(needed + [name for name in names if name in fit]))]
+    step = max(1, BLOCK // (width * max(max(each.shape[2:], default=1) for each in kept.values())))
     for start in range(0, len(rows), step):
         chains, draws = np.divmod(rows[start : start + step], fit.sizes["draw"])
-        chosen = fit[names].isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", draws))
-        yield rows[start : start + step], {name: chosen[name].to_numpy() for name in names}
+        chosen = kept.isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", draws))
+        found = {str(name): values.to_numpy() for name, values in chosen.items()}
+        found |= {name: tracks[name].computed(found) for name in absent}
+        yield rows[start : start + step], {name: found[name] for name in names}
 
 
 def _drawn_again(
@@ -183,18 +192,19 @@ def _drawn_again(
     width: int,
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, Arrays]]:
-    plan = plan_for(model)
-    for name in set(names) & set(plan.refusals):
+    plan, tracks = plan_for(model), timeline_for(model).tracks
+    states = gaussian_states(model, plan)
+    for name in (set(names) & set(plan.refusals)).difference(states.names if states else fit):
         raise plan.refusals[name]
-    points, smoother = Points(model, plan, set(map(str, fit))), Smoother(plan, rng)
+    points, smoother = Points(model, plan, set(map(str, fit)), states), Smoother(plan, states, rng)
     parameters = {v.name: pooled(fit[v.name]) for v in points.given + points.views}
     step = max(1, BLOCK // (width * plan.spaces[0].series.length))
     for start in range(0, len(rows), step):
         block = rows[start : start + step]
-        paths = {name: np.empty((len(block), *plan.reading.shapes[name])) for name in names}
+        paths = {name: np.empty((len(block), *tracks[name].places.shape)) for name in names}
         for index, row in enumerate(block):
             values = points.flat({name: draws[row] for name, draws in parameters.items()})
             smoother.draw(values)
             for name, path in paths.items():
-                path[index] = values[plan.reading.spans[name]].reshape(path.shape[1:])
-        yield block, paths
+                path[index] = tracks[name].read(values)
+        yield block, {name: np.moveaxis(x, -1, 1 + tracks[name].axis) for name, x in paths.items()}

@@ -12,7 +12,7 @@ from pymc_pgas.analysis import risk
 from pymc_pgas.analysis.daily_filter import (
     DEFAULT_PARTICLES,
     Predictor,
-    filterable_plan,
+    followed,
     integral_transform,
 )
 from pymc_pgas.analysis.fits.parameters import parameter_values
@@ -162,7 +162,7 @@ def _day_of(model: pm.Model) -> Day:
 
 def _returns(model: pm.Model, data: Any, var_name: str | None) -> tuple[str, xr.DataArray]:
     """The observed variable's name, and its values with the dimension "time" first."""
-    filterable_plan(model)
+    followed(model)
     observed = _day_of(model).choose(var_name)
     time = observed.dims[observed.axis]
     returns = declared(model, observed, observed.values).transpose(time, ...).rename({time: "time"})

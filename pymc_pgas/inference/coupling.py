@@ -1,21 +1,48 @@
-"""Finds the paths that share a likelihood, and compiles it as a function of all their states."""
+"""Finds what a filter must follow together, and compiles the likelihood that its paths share."""
 
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 
 from pymc_pgas.compiler.arrange import arrange
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.gaussian.choice import can_draw
 from pymc_pgas.inference.plan import Plan
 from pymc_pgas.structure.density.expressions import Expression, Term, apply, walk
 from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.timeline import timeline_for
 
 
-def path_groups(plan: Plan) -> np.ndarray:
-    """A number for each path, from 0 up. Paths that meet in a term have the same."""
-    series = [space.series for space in plan.spaces]
-    groups = np.arange(len(series))
+def gaussian_states(model: pm.Model, plan: Plan, paths: bool = True) -> Block | None:
+    """What has a value for each day and is Gaussian given the rest: if asked, some paths too."""
+    timeline, reading = timeline_for(model), plan.reading
+    tracked = [name for track in timeline.tracks.values() for name in reading.owners(track.places)]
+    names = [
+        name
+        for name in dict.fromkeys([*timeline.daily, *tracked])
+        if name not in (*plan.paths, *plan.missing, *reading.hidden)
+        if model[name].dtype.startswith("float") and model.rvs_to_transforms[model[name]] is None
+    ]
+    finder = BlockFinder(reading)
+
+    def block(names: list[str]) -> Block | None:
+        found = finder.block(names) if names else None
+        return found if found and can_draw(reading, found) else None
+
+    names = [name for name in names if block([name])]
+    gaussian = [name for name in plan.paths if paths and block([name])]
+    # Particles must have something to follow.
+    if gaussian == plan.paths:
+        gaussian = gaussian[1:] if names else []
+    return block(names + gaussian) or block(names)
+
+
+def path_groups(plan: Plan, series: Sequence[Series], tied: np.ndarray) -> np.ndarray:
+    """A number for each path, from 0 up. Those that meet in a term, or are `tied`, have the same."""
+    groups = np.where(tied, -1, np.arange(len(series)))
     for term in plan.reading.terms if len(series) > 1 else []:
         reads = np.array([each.latest(term) >= 0 for each in series])
         for pattern in np.unique(reads[:, reads.sum(axis=0) > 1], axis=1).T:

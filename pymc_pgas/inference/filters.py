@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_pgas.inference.coupling import likelihood_terms, shared_likelihood
-from pymc_pgas.inference.plan import Plan, StateSpace
+from pymc_pgas.inference.coupling import shared_likelihood
+from pymc_pgas.inference.gaussian.kalman import Belief
+from pymc_pgas.inference.gaussian.states import GaussianStates
+from pymc_pgas.inference.plan import StateSpace
 from pymc_pgas.kernels.particles.density import FIRST_MEAN, FIRST_SD, INTERCEPT, PHI, SIGMA
-from pymc_pgas.kernels.particles.filter import WIDE, Settings, advance, new_particles, sweep, weigh
+from pymc_pgas.kernels.particles.filter import Settings, advance, new_particles, weigh
 from pymc_pgas.kernels.particles.guide import build_chain
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.simd.lanes import allocate
@@ -79,13 +81,13 @@ class CoupledFilter:
 
     def __init__(
         self,
-        plan: Plan,
+        terms: Sequence[Term],
         spaces: Sequence[StateSpace],
         values: np.ndarray,
         particles: int,
         rng: np.random.Generator,
     ) -> None:
-        self._weigher = Weigher(likelihood_terms(plan), spaces, values, particles)
+        self._weigher = Weigher(terms, spaces, values, particles)
         self.current, self.previous = self._weigher.current, self._weigher.previous
         self.log_weights, self._rng = np.zeros(particles), rng
         tables = [_unguided(space, values).density.table[:, :1] for space in spaces]
@@ -107,52 +109,53 @@ class CoupledFilter:
         if weights.mean() ** 2 >= _FORWARD.threshold * np.mean(weights**2):
             self.previous[:] = self.current
         else:
-            self.previous[:] = self.current[:, systematic_picks(weights, self._rng)]
+            self._keep(systematic_picks(weights, self._rng))
             self.log_weights[:] = top + np.log(weights.mean())
+
+    def _keep(self, picks: np.ndarray) -> None:
+        self.previous[:] = self.current[:, picks]
+
+
+class KalmanFilter(CoupledFilter):
+    """The same, where each particle carries a Kalman filter of the Gaussian states."""
+
+    def __init__(
+        self,
+        states: GaussianStates,
+        terms: Sequence[Term],
+        spaces: Sequence[StateSpace],
+        values: np.ndarray,
+        particles: int,
+        rng: np.random.Generator,
+    ) -> None:
+        others = [
+            t for t in terms if t not in states.block.squares and t.name not in states.prior_names
+        ]
+        super().__init__(others, spaces, values, particles, rng)
+        self._states, self._starts = states, [space.series.start for space in spaces]
+        #: As the time before left them; with this time's states; and given its observations too.
+        self.before = self.predicted = self.after = Belief.empty()
+
+    def advance(self, t: int) -> None:
+        states, count = self._states, len(self.log_weights)
+        self.before = self.after
+        super().advance(t)
+        known = {}
+        for start, current, previous in zip(self._starts, self.current, self.previous, strict=True):
+            known |= {start + t: current} | ({start + t - 1: previous} if t else {})
+        transition = states.transition(t, known, self._rng, count)
+        self.predicted = self.before.only(states.live(t - 1)).extended(states.new(t), transition)
+        self.after, terms = self.predicted.given(states.observations(t, known, self._rng, count))
+        # A flat prior has the density one, where the vague normal that stands for it has less.
+        terms = terms + transition.flat * np.log(2 * np.pi * states.vague) / 2
+        self.log_weights += np.where(np.isnan(terms), -np.inf, terms)
+
+    def _keep(self, picks: np.ndarray) -> None:
+        super()._keep(picks)
+        self.before = self.before.take(picks)
 
 
 def systematic_picks(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """As many indices as there are weights, in proportion to them, and in order."""
     spots = (np.arange(len(weights)) + rng.random()) * weights.mean()
     return np.searchsorted(weights.cumsum()[:-1], spots)
-
-
-class Smoother:
-    """Draws the paths given the parameters, by guided CPF-AS from a draw of the guide."""
-
-    def __init__(self, plan: Plan, rng: np.random.Generator) -> None:
-        self._plan, self._rng, self._stream = plan, rng, new_stream(rng)
-        self._guides = [space.program.guide() for space in plan.spaces]
-        length = max(space.series.length for space in plan.spaces)
-        self._particles, self._updates = new_particles(WIDTH, length), np.zeros(length)
-        self._last: list[np.ndarray] = []
-
-    def draw(self, values: np.ndarray, sweeps: int = 6) -> None:
-        """Write paths into the flat point. Each sweep leaves a small share of the start's error."""
-        if self._last and len(self._guides) > 1:
-            # Paths that share a likelihood trade off slowly, so they go on from the last draw.
-            for fitted, path in zip(self._guides, self._last, strict=True):
-                values[fitted.path] = path
-        else:
-            self._start(values)
-        for iteration in range(1, sweeps * len(self._guides[:4]) + 1):
-            for fitted in self._guides:
-                sharpness = fitted.sharpness * (WIDE if iteration % 3 == 2 else 1.0)
-                settings = Settings(conditional=True, sharpness=sharpness, stride=4, threshold=0.8)
-                sweep(
-                    fitted.density,
-                    fitted.guide,
-                    self._particles,
-                    settings,
-                    values,
-                    self._stream,
-                    self._updates,
-                )
-        self._last = [values[fitted.path].copy() for fitted in self._guides]
-
-    def _start(self, values: np.ndarray) -> None:
-        for _ in range(1 if len(self._guides) == 1 else 30):
-            for fitted in self._guides:
-                if not (self._last and fitted.works):
-                    fitted.fit(values)
-                fitted.draw(values, self._rng.standard_normal(fitted.density.length))

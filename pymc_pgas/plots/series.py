@@ -15,6 +15,7 @@ from pymc_pgas.analysis.smoothing import declared, path_summary
 from pymc_pgas.compat import result_group
 from pymc_pgas.plots import canvas
 from pymc_pgas.structure.simulation.day import Day
+from pymc_pgas.structure.timeline import timeline_for
 
 _MOST_SERIES = 6
 
@@ -72,7 +73,10 @@ def plot_volatility(
         prob=prob,
         random_seed=random_seed,
     )
-    summary_time = summary["mean"].dims[-1] if is_path or model is None else time
+    track = timeline_for(model).tracks.get(str(var_name)) if model else None
+    summary_time = (
+        summary["mean"].dims[track.axis if track else -1] if is_path or model is None else time
+    )
     top, bottom = canvas.grid(axes, 2, 1, (9, 5.5), sharex=True, height_ratios=(2, 3))[:, 0]
     if returns is not None:
         if summary_time not in returns.dims and returns.sizes[time] == summary.sizes[summary_time]:
@@ -104,7 +108,7 @@ def _returns(
     draws = posterior(idata)
     if model is not None:
         day = Day(model, set(map(str, draws)), np.random.default_rng(0))
-        is_path = var_name in day.shapes
+        is_path = var_name in [*day.tracks, *(view.name for view in day.views)]
         if is_path and not day.observed:
             return None, None, True
         observed = day.choose(None if is_path else var_name)

@@ -29,7 +29,7 @@ class Observation(NamedTuple):
     rv: TensorVariable
     values: np.ndarray
     dims: tuple[str, ...]
-    source: str  # the name of its log density, which is "y_observed" if there are gaps
+    source: str  # the name of its log density, "y_observed" if there are gaps; "" for a potential
     seen: np.ndarray | None  # the flat positions that this density covers, if not all
 
     @property

@@ -98,6 +98,15 @@ class Reading:
         """Whether the model's variables and data are still those that were read."""
         return self._snapshot.describes(model)
 
+    def near_the_start(self, rng: np.random.Generator, spread: float) -> Point:
+        """At PyMC's own start many coefficients are zero, and hide what they multiply."""
+        return {
+            name: np.asarray(
+                x + spread * rng.standard_normal(x.shape) * (x.dtype.kind == "f"), x.dtype
+            )
+            for name, x in self.example.items()
+        }
+
     def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
         """The point as one new vector, followed if asked by the opaque tensors."""
         arrays = [point[key] for key, _, _, _ in self._layout.values()]

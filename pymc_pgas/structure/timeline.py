@@ -8,9 +8,10 @@ Where a day reads two neighbouring states, the density is the same whichever is 
 rules for the choice are in `Timeline._own_offset`, and nowhere else.
 """
 
+import contextlib
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,6 +24,8 @@ from pymc_pgas.structure.paths import model_paths
 from pymc_pgas.structure.reading import Reading, reading_for
 from pymc_pgas.structure.simulation.day_graph import Cutter
 from pymc_pgas.structure.simulation.operations import NotDailyError
+from pymc_pgas.structure.simulation.potentials import PotentialReader
+from pymc_pgas.structure.tracks import find_tracks
 
 EARLIER, LATER = 0, 1
 # Through these, a state that stands alone in an argument stands alone in the log density.
@@ -75,13 +78,18 @@ class Timeline:
             if term.name not in self.shapes and not term.check
             for reach in self._reaches_of(term)
         ]
+        #: The free variables, other than paths, that gain a value with each day.
+        self.daily = self._daily_variables(model, reading)
+        #: The paths, and then all else that has a memory: by tensor, and by name.
+        self.carriers = find_tracks(model, reading, self.daily)
+        self.tracks = {track.name: track for track in self.carriers.values()}
         #: Every observed variable, whether it reads a path or not.
         self.observations = find_observations(model)
         #: Those that read a path, by name: the timing of each, or the reason that it has no days.
         self.timings: dict[str, Timing] = {}
         self.dayless: dict[str, str] = {}
         for observed in self.observations:
-            if not {path.rv for path in self.paths}.isdisjoint(ancestors([observed.rv])):
+            if not self.carriers.keys().isdisjoint(ancestors([observed.rv])):
                 try:
                     self.timings[observed.name] = self._timing(model, observed)
                 except NotDailyError as error:
@@ -89,8 +97,21 @@ class Timeline:
         self._share_days(model)
         #: For each term with a lead, which of its rows have one.
         self.leading = self._leading_rows()
-        #: The free variables, other than paths, that gain a value with each day.
-        self.daily = self._daily_variables(model, reading)
+        for potential in model.potentials:
+            with contextlib.suppress(NotDailyError):
+                self._add_potential(model, reading, potential)
+
+    @property
+    def seen(self) -> set[str]:
+        """The names of the terms that are densities of data."""
+        return {observed.source for observed in self.observations} | set(self.timings)
+
+    def times_of(self, term: Term) -> np.ndarray:
+        """The paths' time on the day of each row of an observed variable's term; or else -1."""
+        for timing in self.timings.values():
+            if timing.observation.source == term.name and term.elements is not None:
+                return timing.observation.along(term.elements, timing.axis) + timing.lag
+        return np.full(term.rows, -1)
 
     def all_lead(self) -> bool:
         """Whether the rows with a lead are all that read a path before its last time."""
@@ -118,13 +139,23 @@ class Timeline:
     def _named(self, name: str, path: str | None = None) -> list[Reach]:
         return [r for r in self._reaches if r.term.name == name and path in (None, r.path)]
 
+    def _add_potential(self, model: pm.Model, reading: Reading, potential: Any) -> None:
+        """One that is the density of some data, given one day's states, counts as observed."""
+        if self.carriers.keys().isdisjoint(ancestors([potential])):
+            return
+        observed = PotentialReader(model, reading, self.paths[0].name).observation(potential)
+        _, offsets = self._axis_by_graph(model, observed)
+        if all(len(each) == 1 for each in offsets.values()):
+            self.timings[observed.name] = self._timing(model, observed)
+
     def _timing(self, model: pm.Model, observed: Observation) -> Timing:
         axis, offsets = self._axis_by_terms(observed) or self._axis_by_graph(model, observed)
         days = observed.values.shape[axis]
-        own = {
-            path: self._own_offset(observed.source, path, offsets[path], days) for path in offsets
-        }
-        return Timing(observed, axis, own)
+        read = [path for path in offsets if path in self.shapes]
+        own = {path: self._own_offset(observed.source, path, offsets[path], days) for path in read}
+        # What reads no path itself, but only such as a trend, ends with the paths.
+        first, shape = next(iter(self.shapes.items()))
+        return Timing(observed, axis, own or {first: max(shape[-1] - days, 0)})
 
     def _axis_by_terms(self, observed: Observation) -> tuple[int, dict[str, set[int]]] | None:
         """The axis along which the states keep step with the elements, and each path's offsets."""
@@ -151,7 +182,7 @@ class Timeline:
         """The same where the terms do not tell: they are all gaps, opaque, or far apart."""
         reasons, lengths = [], observed.batch_shape
         for axis in sorted(range(len(lengths)), key=lambda k: -lengths[k]):
-            cut = Cutter(model, [path.rv for path in self.paths], self.observations, ())
+            cut = Cutter(model, self.carriers, self.observations, ())
             try:
                 cut.day(observed.rv, axis)
             except NotDailyError as error:
@@ -241,9 +272,10 @@ class Timeline:
         found = {name for name in reading.variables if grows(first_read[reading.spans[name]])}
         found.update(name for name in reading.variables if self.dim in dimensions(model, name))
         # What lies behind an opaque tensor cannot be followed by entry, only by its shape.
-        hidden = reading.inputs_of(list(reading.opaque.values()))
         lengths = {shape[-1] for shape in self.shapes.values()}
-        found.update(name for name in hidden if not lengths.isdisjoint(reading.shapes[name]))
+        found.update(
+            name for name in reading.hidden if not lengths.isdisjoint(reading.shapes[name])
+        )
         return [name for name in reading.variables if name in found and name not in self.shapes]
 
 

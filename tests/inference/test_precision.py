@@ -137,7 +137,7 @@ def test_a_block_has_the_mean_and_precision_of_pymcs_density(form):
         return np.concatenate(function(reading.unflatten(values, reading.variables)), axis=None)
 
     rng = np.random.default_rng(2)
-    values = near_the_start(reading, rng)
+    values = reading.flatten(reading.near_the_start(rng, 0.3))
     for block in plan.blocks:
         density, motion, _ = plan.marginal(block, plan.scales[block]).arrays()
         hamiltonian.measure(density, motion, values)
@@ -147,11 +147,6 @@ def test_a_block_has_the_mean_and_precision_of_pymcs_density(form):
         moved, step = mean.copy(), rng.standard_normal(len(entries))
         moved[entries] += step
         np.testing.assert_allclose(-gradient(moved)[entries], precision(density.envelope) @ step)
-
-
-def near_the_start(reading, rng):
-    point = {name: x + 0.3 * rng.standard_normal(x.shape) for name, x in reading.example.items()}
-    return reading.flatten(point)
 
 
 def precision(envelope):
@@ -167,7 +162,7 @@ def test_the_force_is_the_slope_of_the_density_with_the_block_integrated_out(for
     plan, rng = plan_for(declare(form)), np.random.default_rng(3)
     [(block, scales)] = plan.scales.items()
     density, motion, _ = plan.marginal(block, scales).arrays()
-    values, size = near_the_start(plan.reading, rng), len(scales.entries)
+    values, size = plan.reading.flatten(plan.reading.near_the_start(rng, 0.3)), len(scales.entries)
     step = np.zeros(len(values))
     step[scales.entries] = 1e-5 * rng.standard_normal(size)
 

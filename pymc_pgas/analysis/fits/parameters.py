@@ -17,6 +17,7 @@ from pymc_pgas.analysis.fits.results import is_fit, pooled, posterior
 from pymc_pgas.inference.plan import Plan
 from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.evaluate import evaluate
+from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.observations import NUMPY_MODE, shape_of
 from pymc_pgas.structure.paths import is_time_series
 from pymc_pgas.structure.simulation.day import Arrays, no_value
@@ -28,12 +29,16 @@ class Points:
     """Makes points from values of the variables in `names`.
 
     A free variable that is not among them is solved for from the deterministics that are, as
-    PhiSigma's pair is from phi and sigma.
+    PhiSigma's pair is from phi and sigma. The paths and the Gaussian `states` need no value.
     """
 
-    def __init__(self, model: pm.Model, plan: Plan, names: Collection[str]) -> None:
+    def __init__(
+        self, model: pm.Model, plan: Plan, names: Collection[str], states: Block | None = None
+    ) -> None:
         self.model, self.reading = model, plan.reading
-        latent = {model[name] for name in (*plan.paths, *plan.missing)}
+        latent = {
+            model[name] for name in (*plan.paths, *plan.missing, *(states.names if states else []))
+        }
         self.free = [rv for rv in model.free_RVs if rv not in latent]
         self.given = [rv for rv in self.free if rv.name in names]
         views = [d for d in model.deterministics if _parents(model, [d]) <= set(self.free)]

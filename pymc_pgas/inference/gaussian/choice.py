@@ -31,7 +31,7 @@ def choose_blocks(reading: Reading, paths: Collection[str], others: Sequence[str
     blocks = finder.grown(seeds, [n for n in (*others, *paths) if n not in seeds], _fits)
     blocks = [b for b in blocks if {*others, *paths}.issuperset(b.names) and _fits(b)]
     drawn = {name for block in blocks for name in block.names}
-    return [b for b in blocks if _is_worthwhile(reading, b, drawn) and _can_draw(reading, b)]
+    return [b for b in blocks if _is_worthwhile(reading, b, drawn) and can_draw(reading, b)]
 
 
 def _is_worthwhile(reading: Reading, block: Block, drawn: Collection[str]) -> bool:
@@ -102,16 +102,10 @@ def choose_scales(
 
 
 def trial_point(reading: Reading) -> np.ndarray:
-    """Near PyMC's start. There many coefficients are zero, and would hide what they multiply."""
-    rng = np.random.default_rng(0)
+    """One near PyMC's start, if that has a density."""
     for spread in (0.01, 0):
-        point = {
-            name: (x + spread * rng.standard_normal(x.shape)).astype(x.dtype)
-            if x.dtype.kind == "f"
-            else x
-            for name, x in reading.example.items()
-        }
-        if _has_density(reading, values := reading.flatten(point)):
+        values = reading.flatten(reading.near_the_start(np.random.default_rng(0), spread))
+        if _has_density(reading, values):
             break
     return values
 
@@ -120,7 +114,7 @@ def _has_density(reading: Reading, values: np.ndarray) -> bool:
     return all(np.isfinite(terms).all() for terms in reading.log_densities(values).values())
 
 
-def _can_draw(reading: Reading, block: Block) -> bool:
+def can_draw(reading: Reading, block: Block) -> bool:
     """Whether each log1p is a Student-t's, and so a mixture of normals."""
     if not _has_density(reading, values := trial_point(reading)):
         return False

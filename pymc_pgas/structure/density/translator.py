@@ -49,7 +49,7 @@ def op_name(node: Apply) -> str:
     return kind.__name__ if kind.__module__.startswith("pytensor.") else ""
 
 
-def _value_inputs(node: Apply) -> Sequence[Variable]:
+def value_inputs(node: Apply) -> Sequence[Variable]:
     """The inputs whose values matter, and not only their shapes."""
     if op_name(node) in ("Shape", "Shape_i"):
         return []
@@ -58,14 +58,14 @@ def _value_inputs(node: Apply) -> Sequence[Variable]:
 
 def upstream(outputs: Sequence[Variable]) -> set[Variable]:
     """The variables whose values the outputs depend on."""
-    return set(walk(outputs, lambda var: _value_inputs(var.owner) if var.owner else []))
+    return set(walk(outputs, lambda var: value_inputs(var.owner) if var.owner else []))
 
 
 def _downstream(outputs: Sequence[Variable], sources: set[Variable]) -> set[Variable]:
     """The variables that depend on the values of the sources."""
     found = set(sources)
     for node in toposort(outputs):
-        if not found.isdisjoint(_value_inputs(node)):
+        if not found.isdisjoint(value_inputs(node)):
             found.update(node.outputs)
     return found
 

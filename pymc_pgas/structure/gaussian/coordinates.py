@@ -66,10 +66,11 @@ class Centring:
         for piece in pieces:
             self.places[piece.elements] = piece.entries
         self._sorted = np.argsort(order.ravel())
-        self._from = self.places[order]
-        self._held = self._from >= 0
+        #: The same, with time last.
+        self.layout = self.places[order]
+        self._held = self.layout >= 0
         #: Those places, in the order of time.
-        self.entries = self._from[self._held]
+        self.entries = self.layout[self._held]
 
     def is_one_to_one(self, values: np.ndarray) -> bool:
         """Whether each element has an entry to itself, and a scale at these declared values."""
@@ -82,13 +83,17 @@ class Centring:
 
     def centre(self, values: np.ndarray) -> None:
         offset, scale = self._parts(values)
-        steps = offset + scale * np.where(self._held, values[self._from], 0)
+        steps = offset + scale * np.where(self._held, values[self.layout], 0)
         values[self.entries] = steps.cumsum(axis=-1)[self._held]
+
+    def states(self, values: np.ndarray) -> np.ndarray:
+        """The left side, with time last."""
+        return np.where(self._held, values[self.layout], self._parts(values)[0])
 
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put the declared values back, and return the scales."""
         offset, scale = self._parts(values)
-        steps = np.where(self._held, values[self._from], offset)
+        steps = np.where(self._held, values[self.layout], offset)
         steps[..., 1:] -= steps[..., :-1].copy()
         values[self.entries] = ((steps - offset) / scale)[self._held]
         return scale[self._held]

@@ -4,7 +4,8 @@ Every array here starts with two axes. The first runs over values of the paramet
 runs over whatever shares those values: the days of a series, or a filter's particles.
 """
 
-from collections.abc import Callable, Collection, Mapping
+import contextlib
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -18,12 +19,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import NUMPY_MODE, rebuilt
-from pymc_pgas.structure.simulation.day_graph import Cutter
+from pymc_pgas.structure.simulation.day_graph import Cutter, DailyData
+from pymc_pgas.structure.simulation.lags import Lag, find_lags, with_lags
 from pymc_pgas.structure.simulation.moments import moments
 from pymc_pgas.structure.simulation.operations import NotDailyError
 from pymc_pgas.structure.timeline import Timing, timeline_for
+from pymc_pgas.structure.tracks import nearest_axis
 
 Arrays = dict[str, np.ndarray]
 # A path's name, and the time of its state counted from the observations' day.
@@ -78,12 +82,17 @@ class Day:
 
     def __init__(self, model: pm.Model, available: Collection[str], rng: np.random.Generator):
         self.model, self.timeline, self.rng = model, timeline_for(model), rng
-        self.paths, self.shapes = self.timeline.paths, self.timeline.shapes
+        self.paths, self.tracks = self.timeline.paths, self.timeline.tracks
+        #: Those of the tracks, with time last.
+        self.shapes = {name: track.places.shape for name, track in self.tracks.items()}
         for name, reason in self.timeline.dayless.items():
             raise NoOrdinaryDayError(name, reason)
-        path_rvs = [path.rv for path in self.paths]
-        self._cut = cut = Cutter(model, path_rvs, self.timeline.observations, available)
+        self._cut = cut = Cutter(
+            model, self.timeline.carriers, self.timeline.observations, available
+        )
         self.observed = [self._daily(timing) for timing in self.timeline.timings.values()]
+        #: The deterministics of a cumulative sum, such as a trend, with time in the sum's place.
+        self.views = list(self._views(available))
         self._transitions = [
             cut.whole(value)
             for path in self.paths
@@ -107,6 +116,25 @@ class Day:
         except NotDailyError as error:
             raise NoOrdinaryDayError(observed.name, str(error)) from None
         return Daily(observed.name, timing.values, observed.dims, timing.axis, graph)
+
+    def _views(self, available: Collection[str]) -> Iterator[Daily]:
+        sums = {var: track for var, track in self.timeline.carriers.items() if track.centring}
+        for var in self.model.deterministics if self.observed else []:
+            track = next((sums[v] for v in self._cut.sources(var) if v in sums), None)
+            if track is None or var.name in self.tracks or var.ndim == 0:
+                continue
+            axis = nearest_axis(shape := self._cut.shape(var), track.places.shape[-1])
+            offset = shape[axis] - len(self.observed[0].values)
+            trial = Cutter(
+                self.model, self.timeline.carriers, self.timeline.observations, available
+            )
+            with contextlib.suppress(NotDailyError):
+                trial.day(var, axis, offset)
+                known = set(trial.parameters) <= set(available)
+                today = all(self.shapes[n][-1] - k == shape[axis] - offset for n, k in trial.states)
+                if known and today and not (trial.series or trial.randoms):
+                    dims, graph = dimensions(self.model, var.name), self._cut.day(var, axis, offset)
+                    yield Daily(var.name, np.zeros(0), dims, axis, graph)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -148,23 +176,76 @@ class Day:
         """The series' values on some of the model's own days."""
         return [s.values.take(days + s.offset, axis=0, mode="clip")[None] for s in self.series]
 
+    def series_before(self, day: int) -> list[np.ndarray]:
+        """The same for one day whose observations are still to come."""
+        found = [values.astype(float) for values in self.series_on(np.array([day]))]
+        for values, lags in zip(found, self.simultaneous, strict=True):
+            values.flat[list(lags)] = np.nan
+        return found
+
     def transitions(self, parameters: Arrays) -> dict[str, Transition]:
         values = iter(self._transition_function(*self._parameter_arguments(parameters)))
         found = {}
-        for name, shape in self.shapes.items():
+        for name, shape in self.timeline.shapes.items():
             full = (len(next(iter(parameters.values()), [0])), 1, *shape[:-1])
             found[name] = Transition(*(np.broadcast_to(next(values), full) for _ in range(3)))
         return found
 
+    def lags(self, series: DailyData, days: range) -> dict[int, Lag]:
+        """The entries of a series that repeat an observation from so many days before."""
+        observed = [(each.name, each.values) for each in self.observed]
+        own = np.arange(max((len(values) for _, values in observed), default=1)) + series.offset
+        return find_lags(series.values.take(own, axis=0, mode="clip"), observed, days)
+
+    @cached_property
+    def simultaneous(self) -> list[dict[int, Lag]]:
+        """For each series, the entries that are the same day's observations, as in a recursive VAR."""
+        return [self.lags(series, range(1)) for series in self.series]
+
     def draw(self, inputs: Inputs) -> Arrays:
-        """A draw of each observed variable."""
-        draws = self._draw_function(*self._arguments(inputs))
-        return {o.name: d.squeeze(2 + o.axis) for o, d in zip(self.observed, draws, strict=True)}
+        """A draw of each observed variable. It stands in for the `simultaneous` entries that are NaN."""
+        open_lags = [
+            {k: lag for k, lag in self.simultaneous[i].items() if np.isnan(values[0, 0].flat[k])}
+            if np.isnan(values).any()
+            else {}
+            for i, values in enumerate(inputs.series)
+        ]
+        if not any(open_lags):
+            return self._draw(inputs)
+        # With the same errors each time, every pass settles one more equation.
+        seed, series = int(self.rng.integers(2**63)), list(map(np.nan_to_num, inputs.series))
+        for _ in range(sum(observed.values[0].size for observed in self.observed) + 1):
+            self._restart(seed)
+            drawn, before = self._draw(inputs._replace(series=series)), series
+            series = [
+                with_lags(values, lags, {k: drawn[lag.name] for k, lag in lags.items()})
+                for values, lags in zip(series, open_lags, strict=True)
+            ]
+            if all(map(np.array_equal, before, series)):
+                return drawn
+        raise UnsupportedModelError(
+            f"Cannot draw {[observed.name for observed in self.observed]}: on one day they depend "
+            "on each other's values in a circle."
+        )
+
+    def _draw(self, inputs: Inputs) -> Arrays:
+        return _by_name(self.observed, self._draw_function(*self._arguments(inputs)))
+
+    def view(self, inputs: Inputs) -> Arrays:
+        """The value of each of the views."""
+        return (
+            _by_name(self.views, self._view_function(*self._arguments(inputs)))
+            if self.views
+            else {}
+        )
+
+    def _restart(self, seed: int) -> None:
+        shared = self._draw_function.get_shared()
+        reseed_rngs([v for v in shared if isinstance(v.type, RandomType)], seed)
 
     def reseed(self, seed: int) -> None:
         """Restart the generators, so that later draws depend on the seed alone."""
-        shared = self._draw_function.get_shared()
-        reseed_rngs([v for v in shared if isinstance(v.type, RandomType)], seed)
+        self._restart(seed)
         self.rng = np.random.default_rng(seed)
 
     def log_density(self, inputs: Inputs, values: Arrays) -> np.ndarray:
@@ -259,13 +340,20 @@ class Day:
     @cached_property
     def _transition_function(self) -> Callable:
         batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
-        ndims = [len(shape) - 1 for shape in self.shapes.values() for _ in Transition._fields]
+        ndims = [
+            len(shape) - 1 for shape in self.timeline.shapes.values() for _ in Transition._fields
+        ]
         padded = [pt.atleast_Nd(v, n=n) for v, n in zip(self._transitions, ndims, strict=True)]
         return self._function(list(batched.values()), _vectorised(padded, batched))
 
     @cached_property
     def _draw_function(self) -> Any:
         return self._function(*self._distributions({}))
+
+    @cached_property
+    def _view_function(self) -> Callable:
+        inputs, batched = self._batched({})
+        return self._function(inputs, _vectorised([view.graph for view in self.views], batched))
 
     @cached_property
     def _density_function(self) -> Callable:
@@ -287,6 +375,10 @@ class Day:
         )
         inputs, rvs = self._distributions({})
         return self._function(inputs, [value for rv in rvs for value in moments(rv)])
+
+
+def _by_name(variables: list[Daily], arrays: list[np.ndarray]) -> Arrays:
+    return {v.name: each.squeeze(2 + v.axis) for v, each in zip(variables, arrays, strict=True)}
 
 
 def _with_axes(placeholder: TensorVariable, axes: tuple[int | None, ...]) -> TensorVariable:

@@ -8,7 +8,7 @@ leverage has, is passed over. At a break, a flag for each day chooses between th
 """
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ from pymc_pgas.structure.simulation.operations import (
     filling,
     input_axes,
 )
+from pymc_pgas.structure.tracks import Track
 
 MOST_REGIMES = 16
 
@@ -65,11 +66,11 @@ class Cutter:
     def __init__(
         self,
         model: pm.Model,
-        paths: Sequence[TensorVariable],
+        tracks: Mapping[TensorVariable, Track],
         observations: Sequence[Observation],
         available: Collection[str],
     ) -> None:
-        self.model, self.paths, self.available = model, set(paths), available
+        self.model, self.tracks, self.available = model, tracks, available
         self.declared = {model.named_vars.get(o.name, o.rv): o for o in observations}
         self.parameters: dict[str, TensorVariable] = {}
         self.states: dict[tuple[str, int], TensorVariable] = {}
@@ -84,7 +85,7 @@ class Cutter:
         """The random variables and named data on which a tensor's values depend directly."""
         if tensor not in self._sources:
             op = tensor.owner and tensor.owner.op
-            if isinstance(op, RandomVariable | SymbolicRandomVariable):
+            if tensor in self.tracks or isinstance(op, RandomVariable | SymbolicRandomVariable):
                 found = frozenset([tensor])
             elif op is None or isinstance(op, Shape | Shape_i):
                 found = frozenset([tensor] if tensor in self.model.data_vars else [])
@@ -129,8 +130,9 @@ class Cutter:
         node = tensor.owner
         if node is None:
             return tensor
-        if tensor in self.paths or (tensor in self.declared and not self._is_known(tensor)):
-            raise NotDailyError(f"it reads {tensor.name!r} at times far from its own")
+        if tensor in self.tracks or (tensor in self.declared and not self._is_known(tensor)):
+            name = self.tracks.get(tensor, tensor).name
+            raise NotDailyError(f"it reads {name!r} at times far from its own")
         if tensor in self.declared:
             return pt.constant(self.declared[tensor].values.astype(tensor.dtype))
         if isinstance(node.op, Shape | Shape_i):
@@ -147,7 +149,7 @@ class Cutter:
 
     def _is_known(self, observed: TensorVariable) -> bool:
         """Whether an observed variable is a parameter with a value, as from `pm.observe`."""
-        free_of_paths = self.paths.isdisjoint(ancestors([observed]))
+        free_of_paths = self.tracks.keys().isdisjoint(ancestors([observed]))
         return free_of_paths and not np.isnan(self.declared[observed].values).any()
 
     def _is_parameter(self, tensor: TensorVariable) -> bool:
@@ -158,7 +160,7 @@ class Cutter:
         return named and tensor.name in self.available and self._only_parameters(tensor)
 
     def _only_parameters(self, tensor: TensorVariable) -> bool:
-        return self.is_random(tensor) and not self.sources(tensor) & self.paths
+        return self.is_random(tensor) and self.sources(tensor).isdisjoint(self.tracks)
 
     def day(self, tensor: TensorVariable, axis: int, offset: int = 0) -> TensorVariable:
         """The tensor's element t + offset along an axis."""
@@ -169,10 +171,11 @@ class Cutter:
         return self._done[key]
 
     def _day(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
-        if tensor in self.paths:
-            if axis != tensor.ndim - 1:
-                raise NotDailyError(f"its time axis is not that of {tensor.name!r}")
-            return self.states.setdefault((tensor.name, offset), self._one_day(tensor, axis))
+        if track := self.tracks.get(tensor):
+            if axis != track.axis:
+                raise NotDailyError(f"its time axis is not that of {track.name!r}")
+            state = pt.tensor(dtype=tensor.dtype, shape=(*track.places.shape[:-1], 1))
+            return pt.moveaxis(self.states.setdefault((track.name, offset), state), -1, axis)
         if self.is_random(tensor):
             return self._through(tensor, axis, offset)
         if tensor.owner and self.sources(tensor):

@@ -32,6 +32,7 @@ _MOMENTS: dict[str, Callable[..., Moments]] = {
     "studentt": lambda nu, mu, sigma: (mu, sigma**2),
     "multivariate_normal": lambda mu, cov: (mu, _diagonal(cov)),
     "multivariate_studentt": lambda nu, mu, scale: (mu, _diagonal(scale)),
+    "mixed_errors": lambda mean, root, nu: (mean, (root**2).sum(axis=-1)),
     "normal_with_jumps": _with_jumps,
     "laplace": lambda mu, b: (mu, 2 * b**2),
     "logistic": lambda mu, s: (mu, (np.pi * s) ** 2 / 3),

@@ -1,0 +1,216 @@
+"""Reads a likelihood that is written as a `Potential` as the distribution of its data.
+
+The potential must be the log density of independent normal or Student-t errors that are linear in
+one array of data: errors[t] = base[t] + slopes[t] @ y[t], as in a VAR with a triangular factor.
+Solving for y[t] gives a random variable, which then serves as any observed one does. The reading is
+a guess from the graph, and is kept only if its density equals the potential's.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.traversal import toposort, walk
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+from scipy import stats
+
+from pymc_pgas.structure.density.translator import value_inputs
+from pymc_pgas.structure.dimensions import dimensions
+from pymc_pgas.structure.evaluate import evaluate, expand, is_elementwise
+from pymc_pgas.structure.observations import Observation, rebuilt, value_of
+from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.simulation.day_graph import Cutter
+from pymc_pgas.structure.simulation.operations import NotDailyError
+
+
+class MixedErrorsRV(RandomVariable):
+    """mean + root @ errors, where the errors are independent t's, or normals if nu is infinite."""
+
+    name = "mixed_errors"
+    signature = "(m),(m,m),(m)->(m)"
+    dtype = "floatX"
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mean: Any, root: Any, nu: Any, size: Any) -> np.ndarray:
+        shape = mean.shape if size is None else (*size, mean.shape[-1])
+        errors = rng.standard_normal(shape) if np.isinf(nu).all() else rng.standard_t(nu, shape)
+        return mean + np.einsum("...ij,...j->...i", root, errors)
+
+
+class Errors(NamedTuple):
+    """Tensors of one shape."""
+
+    values: TensorVariable
+    scale: TensorVariable
+    nu: TensorVariable
+
+
+class PotentialReader:
+    """The data's axes are matched with those of a path."""
+
+    def __init__(self, model: pm.Model, reading: Reading, path: str) -> None:
+        self._model, self._reading = model, reading
+        self._graph = Cutter(model, {}, (), ())
+        self._shape, self._dims = reading.shapes[path], dimensions(model, path)
+
+    def observation(self, potential: TensorVariable) -> Observation:
+        """The potential's data, with time first, and their distribution."""
+        found = []
+        for square, values in self._squares(potential):
+            for copies in self._arrays(values):
+                try:
+                    errors = self._errors(potential, square, values)
+                    found += self._solved(potential, errors, copies)
+                except (NullTypeGradError, NotImplementedError, np.linalg.LinAlgError):
+                    continue
+        # In y - (known + X b) either array would do, but only y has the sign of an observation.
+        chosen = [each for each, positive in found if positive or len(found) == 1]
+        if len(chosen) != 1:
+            raise NotDailyError(
+                "it is not the whole log density of normal or Student-t errors that are linear in "
+                "one array of data"
+            )
+        return chosen[0]
+
+    def _is_data(self, tensor: TensorVariable) -> bool:
+        """Whether it is the user's own numbers, perhaps moved about, with no arithmetic on top."""
+        op = tensor.owner and tensor.owner.op
+        if isinstance(op, DimShuffle):
+            return self._is_data(tensor.owner.inputs[0])
+        return not (isinstance(op, Elemwise) or self._graph.is_random(tensor))
+
+    def _above(self, tensor: TensorVariable) -> list[TensorVariable]:
+        """What a tensor is computed from, back to the data and the model's variables."""
+
+        def inputs(var: TensorVariable) -> list:
+            ends = var in self._model.basic_RVs or not var.owner or self._is_data(var)
+            return [] if ends else value_inputs(var.owner)
+
+        return list(walk([tensor], inputs))
+
+    def _squares(self, potential: TensorVariable) -> Iterator[tuple[TensorVariable, ...]]:
+        for var in self._above(potential):
+            first, *rest = var.owner.inputs if var.owner and var.owner.inputs else [None]
+            twice = is_elementwise(var, ps.Mul) and rest == [first]
+            power = is_elementwise(var, ps.Pow) and not self._graph.is_random(rest[0])
+            if twice or is_elementwise(var, ps.Sqr) or (power and (value_of(rest[0]) == 2).all()):
+                yield var, first
+
+    def _arrays(self, errors: TensorVariable) -> list[dict[TensorVariable, np.ndarray]]:
+        """The arrays that could be the data. Each may appear several times, or transposed."""
+        groups: dict[bytes, dict] = {}
+        shape = self._time_first(np.empty(self._graph.shape(errors))).shape
+        for var in self._above(errors) if errors.ndim in (1, 2) else []:
+            if isinstance(var, TensorVariable) and var.ndim == errors.ndim and self._is_data(var):
+                values = self._time_first(value_of(var).astype(float))
+                if values.shape == shape and (values != values[0]).any():
+                    groups.setdefault(values.tobytes(), {})[var] = values
+        return list(groups.values())
+
+    def _is_transposed(self, shape: tuple[int, ...]) -> bool:
+        return bool(np.argmin(np.abs(np.subtract(shape, self._shape[-1])))) if shape else False
+
+    def _time_first(self, array: Any) -> Any:
+        shape = array.shape if isinstance(array, np.ndarray) else self._graph.shape(array)
+        return array.T if self._is_transposed(shape) else array
+
+    def _errors(
+        self, potential: TensorVariable, square: TensorVariable, values: TensorVariable
+    ) -> Errors:
+        """A normal's density has -square / (2 scale²), and a t's -power log1p(weight square)."""
+
+        def slope(output: TensorVariable, by: TensorVariable) -> TensorVariable:
+            return pt.grad(None, by, known_grads={output: pt.ones_like(output)})
+
+        # Without its divisor an error is free of the volatilities, and is solved once for all.
+        values, unit = values.owner.inputs if is_elementwise(values, ps.TrueDiv) else (values, 1)
+        for var in self._above(potential):
+            if is_elementwise(var, ps.Log1p) and square in self._above(var):
+                nu = -2 * slope(potential, var) - 1
+                return Errors(values, unit * (nu * slope(var.owner.inputs[0], square)) ** -0.5, nu)
+        normal = pt.constant(np.full(self._graph.shape(values), np.inf))
+        return Errors(values, unit * (-2 * slope(potential, square)) ** -0.5, normal)
+
+    def _with_data(self, output: TensorVariable, copies: Mapping, values: np.ndarray) -> Any:
+        """The tensor, were the data other ones. The model's variables stay as they are."""
+        new = {}
+        for var in copies:
+            turned = values.T if self._is_transposed(self._graph.shape(var)) else values
+            new[var] = pt.constant(turned.astype(var.dtype))
+        above = set(self._above(output))
+        for node in toposort([output], blockers=[*self._model.basic_RVs, *copies]):
+            changes = any(var in new for var in value_inputs(node))
+            if changes and node.outputs[0] in above and not self._is_data(node.outputs[0]):
+                inputs = [new.get(var, var) for var in node.inputs]
+                new.update(zip(node.outputs, node.op.make_node(*inputs).outputs, strict=True))
+        return new.get(output, output)
+
+    def _solved(
+        self, potential: TensorVariable, errors: Errors, copies: dict[TensorVariable, np.ndarray]
+    ) -> list[tuple[Observation, bool]]:
+        """The observation if it has the potential's density, and whether its slopes are positive."""
+        data = next(iter(copies.values()))
+        shape = (len(data), data[0].size)
+
+        def table(tensor: TensorVariable, row: np.ndarray) -> TensorVariable:
+            given = self._with_data(tensor, copies, np.broadcast_to(row, shape).reshape(data.shape))
+            given = given.T if self._is_transposed(self._graph.shape(errors.values)) else given
+            return given if data.ndim == 2 else given[:, None]
+
+        base, scale, nu = (table(tensor, np.zeros(shape[1])) for tensor in errors)
+        slopes = pt.stack([table(errors.values, unit) - base for unit in np.eye(shape[1])], -1)
+        positive = self._verify(potential, copies, [base, slopes, scale, nu])
+        if positive is None:
+            return []
+        inverse = pt.linalg.inv(slopes) if shape[1] > 1 else 1 / slopes
+        mean, root = -(inverse * base[:, None, :]).sum(axis=-1), inverse * scale[:, None, :]
+        if data.ndim == 2:
+            rv = rebuilt(MixedErrorsRV(), [mean, root, nu], shape[:1])
+        else:
+            options = {"mu": mean[:, 0], "sigma": abs(root[:, 0, 0]), "size": shape[:1]}
+            normal = isinstance(errors.nu, pt.TensorConstant)
+            rv = pm.Normal.dist(**options) if normal else pm.StudentT.dist(nu[:, 0], **options)
+        name, dims = potential.name, self._dimensions(potential, copies)
+        return [(Observation(name, rv, data, dims, "", None), positive)]
+
+    def _verify(self, potential: TensorVariable, copies: Mapping, parts: list) -> bool | None:
+        """None, unless the densities differ by a constant as the point and the data change."""
+        model, rng = self._model, np.random.default_rng(0)
+        data, gaps, magnitude = next(iter(copies.values())), [], 1.0
+        others = [data + k * data.std(axis=0) * rng.standard_normal(data.shape) for k in range(3)]
+        declared = [self._with_data(potential, copies, y) for y in others]
+        outputs = expand(model.replace_rvs_by_values(parts + declared))
+        for y, output in zip(others, outputs[4:], strict=True):
+            point = self._reading.near_the_start(rng, 0.1)
+            known = {value: point[value.name] for value in self._reading.variables.values()}
+            found = evaluate([*outputs[:4], output], known)
+            base, slopes, scale, nu = (found[part] for part in outputs[:4])
+            errors = base + np.einsum("tij,tj->ti", slopes, y.reshape(base.shape))
+            with np.errstate(all="ignore"):
+                terms = stats.t.logpdf(errors, nu, scale=scale).sum(axis=1)
+                terms += np.linalg.slogdet(slopes)[1]
+                gaps.append(terms.sum() - np.sum(found[output]))
+            magnitude = max(magnitude, np.abs(terms).sum())
+        tolerance = (1e-4 if base.dtype == "float32" else 1e-8) * magnitude
+        if not (np.isfinite(gaps).all() and np.ptp(gaps) <= tolerance):
+            return None
+        return bool((np.diagonal(slopes, axis1=1, axis2=2) > 0).all())
+
+    def _dimensions(self, potential: TensorVariable, copies: Mapping) -> tuple[str, ...]:
+        """Those of the potential or of the data; or else the path's, where it is as long."""
+        model, shape = self._model, next(iter(copies.values())).shape
+        for var in (potential, *copies):
+            own = self._graph.shape(var)
+            if var.name in model.named_vars_to_dims and sorted(own) == sorted(shape):
+                return dimensions(model, var.name)[:: -1 if self._is_transposed(own) else 1]
+        named = zip(self._dims[::-1], self._shape[::-1], shape, strict=False)
+        shared = {
+            k: dim for k, (dim, n, own) in enumerate(named) if n == own and dim in model.coords
+        }
+        return tuple(shared.get(k, f"{potential.name}_dim_{k}") for k in range(len(shape)))

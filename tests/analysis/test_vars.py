@@ -1,0 +1,135 @@
+"""One VAR, written in several ways, must give the closed forms of its forecasts and residuals."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import stats
+
+import pymc_pgas as pgas
+from tests.analysis.fits import assert_independent_mean, declaring, flat, point_mass
+from tests.exact.monte_carlo import assert_standard_normal
+
+T, RNG = 30, np.random.default_rng(1)
+DATA = RNG.normal(size=(T + 2, 3))
+B, SCALES = RNG.normal(0, 0.3, (7, 3)), np.array([0.5, 1, 2])
+A = np.array([[1, 0, 0], [0.8, 1, 0], [-0.5, 0.4, 1]])
+ROOT = np.linalg.inv(A) * SCALES
+
+
+def design(data):
+    return np.column_stack([np.ones(len(data) - 2), data[1:-1], data[:-2]])
+
+
+def as_a_potential(data, b, scales):
+    errors = (data[2:] - design(data) @ b) @ A.T
+    pm.Potential("y", pm.logp(pm.Normal.dist(0, scales), errors))
+
+
+def by_hand(data, b, scales):
+    errors = A @ (b[0] + data[1:-1] @ b[1:4] + data[:-2] @ b[4:] - data[2:]).T
+    pm.Potential(
+        "y", pt.sum(-0.5 * errors**2 / scales.T**2 + stats.norm.logpdf(0) - pt.log(scales.T))
+    )
+
+
+def multivariate(data, b, scales):
+    mean = pm.Data("X", design(data)) @ b
+    pm.MvNormal("y", mean, chol=np.linalg.inv(A) * scales[:, None, :], observed=data[2:])
+
+
+def structural(data, b, scales):
+    data = pm.Data("data", data)
+    mean = (b[0] + data[1:-1] @ b[1:4] + data[:-2] @ b[4:]) @ A.T + data[2:] @ (np.eye(3) - A.T)
+    pm.Normal("y", mean, scales, observed=data[2:])
+
+
+def by_equations(data, b, scales):
+    for k in range(3):
+        same_day = pm.Data(f"today{k}", data[2:, :k]) @ pt.as_tensor(A[k, :k]) if k else 0
+        mean = design(data) @ (b @ A[k]) - same_day
+        pm.Normal(f"y{k}", mean, scales[:, k], observed=data[2:, k])
+
+
+FORMS = [as_a_potential, by_hand, multivariate, structural, by_equations]
+
+
+def declare(form, data=DATA):
+    with declaring() as model:
+        x = pgas.AR1("x", 2 * np.log(SCALES), np.full(3, 0.5), 1e-7, shape=(3, len(data) - 2))
+        form(data, pm.Normal("b", shape=B.shape), pt.exp(x.T / 2))
+    return model
+
+
+def fitted(draws):
+    return point_mass(draws, b=B, x=2 * np.log(SCALES)[:, None].repeat(T, axis=1))
+
+
+def table(result):
+    return (
+        np.stack([result[f"y{k}"] for k in range(3)], -1) if "y0" in result else result["y"].values
+    )
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_own_lags_are_forecast_several_steps_ahead(form):
+    draws = table(pgas.forecast(fitted(20_000), declare(form), 4, random_seed=1)).reshape(-1, 4, 3)
+    path = np.concatenate([np.broadcast_to(DATA[-2:], (len(draws), 2, 3)), draws], axis=1)
+    errors = draws - B[0] - path[:, 1:-1] @ B[1:4] - path[:, :-2] @ B[4:]
+    z = (errors @ np.linalg.inv(ROOT).T).reshape(len(draws), -1)
+    assert_independent_mean(z, 0)
+    assert_independent_mean(z[:, :, None] * z[:, None, :], np.eye(12))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_scores_and_transforms_are_those_of_the_day_before(form):
+    model, errors = declare(form), DATA[2:] - design(DATA) @ B
+    scores = pgas.particle_filter(model, {"b": B}, particles=8)["log_likelihood"]
+    np.testing.assert_allclose(
+        scores, stats.multivariate_normal.logpdf(errors, cov=ROOT @ ROOT.T), 1e-5
+    )
+    exact = stats.norm.cdf(errors / np.linalg.norm(ROOT, axis=1))
+    pit = table(pgas.residuals({"b": B}, model, kind="pit", random_seed=1))
+    assert_standard_normal((pit - exact) / np.sqrt((exact * (1 - exact) + 1e-3) / 20_000))
+
+
+@pytest.mark.parametrize("form", FORMS[:3])
+def test_the_volatility_and_residuals_are_each_series_own(form):
+    model, sd = declare(form), np.linalg.norm(ROOT, axis=1)
+    summary = pgas.path_summary(fitted(4), model, volatility=True)
+    np.testing.assert_allclose(summary["mean"], np.broadcast_to(sd, (T, 3)))
+    np.testing.assert_allclose(
+        pgas.residuals(fitted(4), model)["y"], (DATA[2:] - design(DATA) @ B) / sd
+    )
+
+
+def test_future_regressors_may_leave_the_lags_open():
+    outside, future = np.arange(T + 2.0), np.full((2, 2), np.nan)
+    with declaring() as model:
+        mean = pm.Data("X", np.column_stack([DATA[1:-1, 0], outside[:T]])) @ pm.Normal("b", shape=2)
+        pm.Normal(
+            "y", mean, pt.exp(pgas.AR1("x", -30, 0.5, 1e-7, shape=T) / 2), observed=DATA[2:, 0]
+        )
+    fit = point_mass(2, b=[0.5, 1], x=np.full(T, -30))
+    with pytest.raises(ValueError, match="Only a column that is a lag"):
+        pgas.forecast(fit, model, 2, data={"X": future})
+    future[:, 1] = outside[T:]
+    first = 0.5 * DATA[-1, 0] + T
+    draws = flat(pgas.forecast(fit, model, 2, data={"X": future})["y"])
+    np.testing.assert_allclose(draws[0], [first, 0.5 * first + T + 1], atol=1e-4)
+
+
+def test_a_potential_that_is_no_density_of_data_is_not_taken_for_one():
+    def unnormalised(data, b, scales):
+        pm.Potential("y", -0.5 * ((data[2:] - design(data) @ b) / scales) ** 2)
+
+    assert list(pgas.forecast(fitted(4), declare(unnormalised))) == ["x"]
+
+
+def test_a_backtest_takes_a_potential():
+    options = {"draws": 20, "tune": 20, "random_seed": 1, "cores": 1, "progressbar": False}
+    result = pgas.backtest(DATA, lambda rows: declare(as_a_potential, rows), train=28, **options)
+    errors = (DATA[2:] - design(DATA) @ result["b"].to_numpy()[0])[-4:]
+    exact = stats.multivariate_normal.logpdf(errors, cov=ROOT @ ROOT.T)
+    np.testing.assert_allclose(result["log_likelihood"], exact, 1e-5)
+    np.testing.assert_array_equal(result["returns"], DATA[-4:])
