@@ -199,7 +199,8 @@ class Predictor:
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
         states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
         states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
-        belief, found = step.predicted.belief, {}
+        found: Arrays = {}
+        belief = step.predicted.belief
         known = self.sampled(belief.take(picks[self._rows[0][0]])) if belief else {}
         for lag, names in self._by_lag().items():
             inputs = self._inputs(step.time, lag, states, known)

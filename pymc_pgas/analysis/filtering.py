@@ -65,7 +65,7 @@ def particle_filter(
         own name, and its standard deviation (``x`` and ``x_sd``); ``log_likelihood``, the log
         density of that day's data given the earlier days, which sums to the log-likelihood; and
         ``effective_particles``, where a value near 1 marks a day that needed more particles.
-        A cumulative sum of ``z`` is ``z_cumsum``, unless a ``Deterministic`` names it. The variables
+        A cumulative sum of ``z`` is ``z_cumsum``, unless a ``Deterministic`` names it. The names
         that begin with ``particle_`` are there for `start`.
 
     Examples

@@ -28,7 +28,7 @@ class GaussianFuture:
         for track in self._own:
             if not (block and track.places.max() in block.entries):
                 raise UnsupportedModelError(
-                    f"Cannot forecast {track.name!r}, which is neither a path nor Gaussian given them."
+                    f"Cannot forecast {track.name!r}, which is no path, and is not Gaussian."
                 )
         assert block
         self._points = Points(model, plan, set(map(str, draws)), block)

@@ -1,7 +1,6 @@
 """Checks of compiled densities against PyMC's own, and of a chain's start point."""
 
 import functools
-
 from collections.abc import Callable
 
 import numpy as np

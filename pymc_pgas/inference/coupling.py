@@ -41,12 +41,12 @@ def gaussian_states(model: pm.Model, plan: Plan, paths: bool = True) -> Block | 
 
 
 def path_groups(plan: Plan, series: Sequence[Series], tied: np.ndarray) -> np.ndarray:
-    """A number for each path, from 0 up. Those that meet in a term, or are `tied`, have the same."""
+    """A number for each path, from 0 up. Those that meet in a term, or are `tied`, share one."""
     groups = np.where(tied, -1, np.arange(len(series)))
     for term in plan.reading.terms if len(series) > 1 else []:
         reads = np.array([each.latest(term) >= 0 for each in series])
         for pattern in np.unique(reads[:, reads.sum(axis=0) > 1], axis=1).T:
-            _check_together(plan, term, [series[k] for k in np.flatnonzero(pattern)])
+            _check_together(plan, term, [series[k] for k in np.flatnonzero(pattern).tolist()])
             groups[np.isin(groups, groups[pattern])] = groups[pattern].min()
     return np.unique(groups, return_inverse=True)[1]
 

@@ -140,7 +140,7 @@ class KalmanFilter(CoupledFilter):
         states, count = self._states, len(self.log_weights)
         self.before = self.after
         super().advance(t)
-        known = {}
+        known: dict[int, np.ndarray] = {}
         for start, current, previous in zip(self._starts, self.current, self.previous, strict=True):
             known |= {start + t: current} | ({start + t - 1: previous} if t else {})
         transition = states.transition(t, known, self._rng, count)

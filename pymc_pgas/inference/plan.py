@@ -90,7 +90,7 @@ class Plan(Roles):
         return updates
 
     def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:
-        """The entries that need no other move. One that is tied to a path which is held still does."""
+        """The entries that need no other move. One tied to a path that is held still does."""
         marginal = gaussian.marginal
         moved = np.append(marginal.layout.entries, marginal.scales.coordinates)
         still = [space for space in self.spaces if space.program not in gaussian.paths]

@@ -1,5 +1,6 @@
 """A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
 
+import threading
 import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -54,6 +55,8 @@ class Reading:
         self.size = sum(map(translator.size, example))
         self.example = {value.name: array for value, array in example.items()}
         self._idle_functions: list[Any] = []
+        # Each thread's last point in both coordinates, since one step hands it to the next.
+        self._latest: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         parts = [part for factor in self.factors for part in factor.parts]
         series = {model.rvs_to_values[rv] for rv in paths}
         maps = find_maps(translator, parts, series)
@@ -113,13 +116,21 @@ class Reading:
         if opaque and self.opaque:
             arrays += self._opaque_values(arrays)
         values = np.concatenate(arrays, axis=None, dtype=float)
+        if self._centrings:
+            declared, centred = self._latest.get(threading.get_ident(), (values[:0], values))
+            if np.array_equal(declared, values[: self.size]):
+                values[: self.size] = centred
+                return values
         for centring in self._centrings:
             centring.centre(values)
         return values
 
     def unflatten(self, values: np.ndarray, names: Iterable[str]) -> Point:
         """Some of the point's entries, as views of the vector where their dtype allows."""
-        point, values = {}, self._declared(values)[0] if self._centrings else values
+        point = {}
+        if self._centrings:
+            centred, values = values[: self.size].copy(), self._declared(values)[0]
+            self._latest[threading.get_ident()] = values[: self.size].copy(), centred
         for name in names:
             key, span, shape, dtype = self._layout[name]
             point[key] = values[span].reshape(shape).astype(dtype, copy=False)

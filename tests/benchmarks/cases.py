@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_pgas as pgas
-from tests.exact import reference
+from tests.exact import macro, reference
 
 
 class Case(NamedTuple):
@@ -26,6 +26,7 @@ class Case(NamedTuple):
     forms: dict | None = None
     stochvol: str | None = None
     exact: dict | None = None
+    states: tuple[str, ...] = ("x",)
 
 
 def centred_ar1(name, mu, phi, sigma, shape):
@@ -46,8 +47,8 @@ def noncentred_ar1(name, mu, phi, sigma, shape):
 
 
 def noncentred_walk(name, sigma, init_dist, shape):
-    first = pm.modelcontext(None).register_rv(init_dist, "first")
-    steps = sigma * pm.Normal("shocks", shape=shape - 1)
+    first = pm.modelcontext(None).register_rv(init_dist, f"{name}_first")
+    steps = sigma * pm.Normal(f"{name}_shocks", shape=shape - 1)
     return pm.Deterministic(name, pt.cumsum(pt.concatenate([first[None], steps])))
 
 
@@ -158,6 +159,33 @@ CASES = {
     ),
     "several-paths": Case("Banks, a path each", banks, several_paths),
     "trend": Case("S&P 500, moving mean", sp500, moving_trend),
+    "regression": Case("50 coefficients, 500 days", macro.simulated, macro.regression),
+    "inflation": Case(
+        "US inflation, a trend",
+        macro.inflation,
+        macro.trend,
+        ("guided", "nutpie-noncentred"),
+        WALK_FORMS,
+        exact=macro.EXACT["trend"],
+        states=("h", "g", "z"),
+    ),
+    "drifting": Case(
+        "US inflation, drifting coefficients",
+        macro.economy,
+        macro.phillips_curve,
+        ("guided", "nutpie-centred"),
+        {"centred": pm.GaussianRandomWalk},
+        exact=macro.EXACT["phillips_curve"],
+        states=("x", "beta"),
+    ),
+    "var": Case(
+        "US economy, a VAR",
+        macro.economy,
+        macro.var,
+        ("guided", "nutpie-centred"),
+        {"centred": pgas.AR1},
+        exact=macro.EXACT["var"],
+    ),
     "factor": Case("Banks, one factor, 1,000 days", lambda: banks()[-1000:], one_factor),
 }
 LENGTHS = (100, 1_000, 10_000, 100_000)
@@ -166,7 +194,7 @@ LENGTHS = (100, 1_000, 10_000, 100_000)
 def can_fit(case, sampler):
     if sampler == "stochvol":
         return case.stochvol is not None
-    return sampler in OURS or case.forms is not None
+    return sampler in OURS or sampler.partition("-")[2] in (case.forms or {})
 
 
 def parameter_draws(posterior, length):
@@ -174,7 +202,7 @@ def parameter_draws(posterior, length):
     found = {}
     for name, variable in posterior.data_vars.items():
         values = variable.to_numpy()
-        if max(values.shape[2:], default=0) >= length - 1 or name == "first":
+        if max(values.shape[2:], default=0) >= length - 2 or name.endswith("_first"):
             continue
         for index in np.ndindex(values.shape[2:]):
             draws = values[(..., *index)]

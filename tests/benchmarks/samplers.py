@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -42,25 +43,25 @@ def is_installed(sampler):
 def prepare(sampler, case):
     """A function of (tune, draws, seed) that gives a Run, and the seconds that compiling took."""
     returns = case.returns()
-    start = time.perf_counter()
+    collect, start = partial(_collect, len(returns), case.states), time.perf_counter()
     if sampler in OURS:
-        run = _ours(case.declare(returns), sampler, len(returns))
+        run = _ours(case.declare(returns), sampler, collect)
     elif sampler == "stochvol":
         run = _stochvol(returns, case.stochvol)
     else:
         engine, form = sampler.split("-")
         model = case.declare(returns, path=case.forms[form])
-        run = {"nuts": _nuts, "nutpie": _nutpie}[engine](model, len(returns))
+        run = {"nuts": _nuts, "nutpie": _nutpie}[engine](model, collect)
     return run, time.perf_counter() - start
 
 
-def _collect(idata, length, seconds, divergences=0):
-    path = idata.posterior["x"].to_numpy()
-    path = path.reshape(*path.shape[:2], -1)
+def _collect(length, states, idata, seconds, divergences=0):
+    paths = [idata.posterior[name].to_numpy() for name in states]
+    path = np.concatenate([each.reshape(*each.shape[:2], -1) for each in paths], axis=-1)
     return Run(parameter_draws(idata.posterior, length), path, seconds, int(divergences))
 
 
-def _ours(model, method, length):
+def _ours(model, method, collect):
     steps = pgas.steps(model, method=method)
 
     def run(tune, draws, seed, chains=1):
@@ -74,13 +75,13 @@ def _ours(model, method, length):
             model=model,
             **QUIET,
         )
-        return _collect(idata, length, idata.posterior.attrs["sampling_time"])
+        return collect(idata, idata.posterior.attrs["sampling_time"])
 
     run(20, 5, 0)
     return run
 
 
-def _collect_nuts(idata, length, seconds):
+def _collect_nuts(idata, collect, seconds):
     """Charge NUTS for its kept draws, and for tuning only in the measure's proportion.
 
     Tuning is a large part of a shortened run, and would otherwise count against it unfairly.
@@ -88,22 +89,22 @@ def _collect_nuts(idata, length, seconds):
     kept = float(idata.sample_stats["n_steps"].sum())
     tuning = float(idata.warmup_sample_stats["n_steps"].sum())
     charged = seconds * min(1, (1 + TUNING_SHARE) * kept / (kept + tuning))
-    return _collect(idata, length, charged, idata.sample_stats["diverging"].sum())
+    return collect(idata, charged, idata.sample_stats["diverging"].sum())
 
 
-def _nuts(model, length):
+def _nuts(model, collect):
     def run(tune, draws, seed):
         options = {"nuts_sampler": "pymc", "discard_tuned_samples": False, **QUIET}
         idata = pm.sample(
             draws, tune=tune, chains=1, cores=1, random_seed=seed, model=model, **options
         )
-        return _collect_nuts(idata, length, idata.posterior.attrs["sampling_time"])
+        return _collect_nuts(idata, collect, idata.posterior.attrs["sampling_time"])
 
     run(2, 2, 0)
     return run
 
 
-def _nutpie(model, length):
+def _nutpie(model, collect):
     import nutpie
 
     compiled = nutpie.compile_pymc_model(model)
@@ -112,7 +113,7 @@ def _nutpie(model, length):
         start = time.perf_counter()
         options = {"chains": 1, "cores": 1, "save_warmup": True, "progress_bar": False}
         idata = nutpie.sample(compiled, draws=draws, tune=tune, seed=seed, **options)
-        return _collect_nuts(idata, length, time.perf_counter() - start)
+        return _collect_nuts(idata, collect, time.perf_counter() - start)
 
     return run
 

@@ -94,6 +94,17 @@ FAULTS = {
         {"rng.gamma(": "rng.gamma(0.5 + "},
         "multivariate-paper",
     ),
+    "block-order": Fault(
+        "A Gaussian block is drawn before its scales move without it",
+        "kernels/gaussian/hamiltonian.py",
+        {
+            "    collapsed.draw(density, values, stream)\n": "",
+            "    for _ in range(journeys):": (
+                "    collapsed.draw(density, values, stream)\n    for _ in range(journeys):"
+            ),
+        },
+        "moving-trend-guided",
+    ),
 }
 
 

@@ -11,10 +11,11 @@ from scipy import stats
 
 import pymc_pgas as pgas
 from pymc_pgas.inference import roles
-from pymc_pgas.inference.gaussian.choice import choose_blocks
+from pymc_pgas.inference.gaussian import choice
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.kernels.particles.guide import CENTRE
 from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
+from pymc_pgas.structure.gaussian import linear
 
 
 class Setting(NamedTuple):
@@ -41,6 +42,7 @@ class Setting(NamedTuple):
 SETTINGS = [
     *(Setting(name) for name in ["normal", "student", "multivariate", "leverage", "jumps"]),
     *(Setting(name) for name in ["correlated", "several-paths", "trend", "factor"]),
+    *(Setting(name) for name in ["moving-trend", "drifting", "equations"]),
     *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
@@ -85,12 +87,17 @@ def _transform(model, name, direction):
 
 def blocks_without_the_data(reading, paths, others):
     """In Geweke's test the data are a free variable, which the steps must leave alone."""
-    return choose_blocks(reading, paths, [name for name in others if name != "y"])
+    return choice.choose_blocks(reading, paths, [name for name in others if name != "y"])
 
 
 def frozen_steps(model, setting, points, rng):
     """The steps by name, as they are when tuning on some exact draws has ended."""
-    with mock.patch.object(roles, "choose_blocks", blocks_without_the_data):
+    with (
+        mock.patch.object(roles, "choose_blocks", blocks_without_the_data),
+        # A trend of six days is read as a long one is.
+        mock.patch.object(linear, "LEAST_ENTRIES", 6),
+        mock.patch.object(choice, "LEAST_ENTRIES", 6),
+    ):
         names = [name for name in plan_for(model).parameters if name != "y"]
     steps = [
         pgas.JointMetropolis(names, model=model, method=setting.method),

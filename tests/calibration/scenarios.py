@@ -309,6 +309,78 @@ class Factor(NoLevel):
         return log_normal(one, 0, np.sqrt(first)) + log_normal(two, a * b / first * one, spread)
 
 
+def regressors(length, count):
+    return np.cos(np.outer(np.arange(length) + 0.5, np.arange(count)))
+
+
+class MovingTrend(Normal):
+    """Stock and Watson's: a sum of steps z, which have a volatility of their own."""
+
+    def declare_parameters(self):
+        return super().declare_parameters() | {"g": Process(-1.0, 0.8, pm.Gamma("g_sigma", 4, 8))}
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {"g_sigma": rng.gamma(4, 1 / 8, count)}
+
+    def processes(self, values):
+        own = {"g": Process(-1.0, 0.8, values["g_sigma"]), "z": Process(0.0, 0.0, 1.0)}
+        return super().processes(values) | own
+
+    def declare_data(self, x, g, **data):
+        trend = pt.cumsum(pm.Normal("z", shape=x.type.shape) * pt.exp(g / 2))
+        pm.Normal("y", trend, pt.exp(x / 2), **data)
+
+    def noise(self, values):
+        return None, np.cumsum(values["z"] * np.exp(values["g"] / 2), -1), np.exp(values["x"] / 2)
+
+
+class Drifting(Normal):
+    """A regression with two coefficients that move, and Student-t errors."""
+
+    def declare_parameters(self):
+        b = Process(0.0, np.full(2, 0.9), pm.Gamma("drift", 4, 12, shape=2))
+        return super().declare_parameters() | {"b": b}
+
+    def draw_parameters(self, rng, count):
+        return super().draw_parameters(rng, count) | {"drift": rng.gamma(4, 1 / 12, (count, 2))}
+
+    def processes(self, values):
+        return super().processes(values) | {"b": Process(0.0, 0.9, values["drift"])}
+
+    def declare_data(self, x, b, **data):
+        mean = (regressors(*x.type.shape, 2) * b.T).sum(axis=1)
+        pm.StudentT("y", nu=5, mu=mean, sigma=pt.exp(x / 2), **data)
+
+    def noise(self, values):
+        mean = np.sum(regressors(values["x"].shape[-1], 2).T * values["b"], axis=-2)
+        return 5, mean, np.exp(values["x"] / 2)
+
+
+class Equations(SeveralPaths):
+    """Two regressions, as in a VAR. The second has `a` times the first one's error."""
+
+    def declare_data(self, x, **data):
+        b = pm.Normal("b", 0, pm.Gamma("tau", 6, 20), shape=(5, 2))
+        lower = pt.eye(2)[1, 0].set(pm.Normal("a", 0.5, 0.4))
+        mean = regressors(x.type.shape[1], 5) @ b
+        pm.MvNormal("y", mean, chol=lower * pt.exp(x.T / 2)[:, None, :], **data)
+
+    def draw_parameters(self, rng, count):
+        tau, a = rng.gamma(6, 1 / 20, count), rng.normal(0.5, 0.4, count)
+        b = tau[:, None, None] * rng.standard_normal((count, 5, 2))
+        return super().draw_parameters(rng, count) | {"tau": tau, "a": a, "b": b}
+
+    def draw_data(self, rng, values):
+        errors = super().draw_data(rng, values)
+        errors[..., 1] += values["a"][..., None] * errors[..., 0]
+        return regressors(errors.shape[-2], 5) @ values["b"] + errors
+
+    def log_terms(self, values, y):
+        errors = y - regressors(y.shape[-2], 5) @ values["b"]
+        errors[..., 1] -= values["a"][..., None] * errors[..., 0]
+        return super().log_terms(values, errors)
+
+
 SCENARIOS = {
     "normal": Normal(),
     "conjugate": Conjugate(),
@@ -320,6 +392,9 @@ SCENARIOS = {
     "several-paths": SeveralPaths(),
     "trend": Trend(),
     "factor": Factor(),
+    "moving-trend": MovingTrend(),
+    "drifting": Drifting(),
+    "equations": Equations(),
 }
 
 

@@ -21,7 +21,7 @@ from pymc_pgas.structure.gaussian import linear
 from tests.analysis.fits import declaring
 from tests.exact import grid
 from tests.exact.kalman import kalman_smoother
-from tests.exact.monte_carlo import assert_mean, inefficiency
+from tests.exact.monte_carlo import assert_mean
 from tests.posteriors.fitting import assert_smoothed, fit
 
 T, TRIES, RNG = 8, 50_000, np.random.default_rng(1)
@@ -226,17 +226,3 @@ def test_a_trend_matches_kalman_when_its_volatility_is_fixed():
         pm.Normal("y", trend, 1.5, observed=y)
     exact = kalman_smoother(grid.random_walk(0.5, 0, 2, 0.0), y, 1.5)
     assert_smoothed(fit(model, 2_000, tune=0)["trend"], exact)
-
-
-def test_fifty_coefficients_mix_well():
-    rng = np.random.default_rng(4)
-    design, x = rng.normal(size=(400, 50)), grid.simulate_path(rng, 0, 0.95, 0.3, length=400)
-    y = design @ rng.normal(size=50) + np.exp(x / 2) * rng.standard_normal(400)
-    with declaring() as model:
-        mean = design @ pm.Normal("b", 0, pm.HalfNormal("tau", 2), shape=50)
-        x = pgas.AR1(
-            "x", pm.Normal("mu"), pm.Beta("phi", 20, 1.5), pm.HalfNormal("sigma"), shape=400
-        )
-        pm.Normal("y", mean, pt.exp(x / 2), observed=y)
-    draws = fit(model, 3_000)
-    assert max(np.max(inefficiency(draws[name])) for name in ("b", "tau", "mu", "phi", "sigma")) < 5

@@ -36,7 +36,7 @@ class Columns:
     """Raises NotImplementedError if the block cannot be laid out so.
 
     A *part* is one product, or else one row of coefficients that the squares read directly, such
-    as the intercepts. The squares that read a product are those of the *days*; the rest are *prior*.
+    as the intercepts. Squares that read a product are those of the *days*; the rest are *prior*.
     """
 
     def __init__(self, block: Block) -> None:

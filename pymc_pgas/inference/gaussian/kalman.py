@@ -1,4 +1,4 @@
-"""Kalman's recursions, for many particles at once. These are the last axis, or one stands for all."""
+"""Kalman's recursions, for many particles at once. They are the last axis, which may be one."""
 
 from typing import NamedTuple
 

@@ -70,7 +70,7 @@ class Layout:
         by_row = (np.ones(len(weights)) for _ in range(3))
         data, factored = data.astype(float), np.flatnonzero(factors >= 0)
         by_cell = data, np.zeros(len(data)), factored, factors[factored], data[factored]
-        return Squares(*starts, entries, weights, offsets, *by_row, *by_cell), powers
+        return Squares._make([*starts, entries, weights, offsets, *by_row, *by_cell]), powers
 
     def _bundled(self, squares: Sequence[Rows]) -> tuple[np.ndarray, ...]:
         """The bundles of some squares that have equally many slots."""

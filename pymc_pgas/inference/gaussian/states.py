@@ -1,6 +1,6 @@
 """The Gaussian states of a model as a linear state space, given its volatilities.
 
-It is read from the density, so a trend may be written in any way. An entry is *new* at its own time.
+It is read from the density, so a trend may be written in any way. An entry is *new* at its time.
 The prior's rows of that time say how it follows from the *live* entries before it.
 """
 
@@ -165,7 +165,7 @@ class GaussianStates:
         tracks, last, found = self._timeline.tracks.values(), self.length - 1, []
         carried = np.concatenate([track.places for track in tracks], axis=None)
         for time in range(last, min(last // 2, last - 2), -1):
-            known = {}
+            known: dict[int, np.ndarray] = {}
             for track in tracks:
                 recent = track.places[..., : track.places.shape[-1] - (last - time)][..., -2:]
                 numbers = np.random.default_rng(0).normal(size=(recent.size, 1))

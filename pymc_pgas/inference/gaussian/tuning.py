@@ -32,7 +32,7 @@ class Tuner:
         """An angle and a count of steps. Now and then they are short, to get out of a narrow."""
         length, care = self._rng.random(2)
         angle = self._angle * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
-        whole = math.pi / 2 * (0.8 + 0.4 * length)
+        whole = math.pi / 2 * (0.9 + 0.5 * length)
         steps = math.ceil(whole / angle)
         return (whole / steps, steps) if steps <= _MOST_STEPS else (angle, _MOST_STEPS)
 

@@ -43,6 +43,8 @@ class GaussianUpdate(Update):
         self._heavy = [(s, np.flatnonzero(p >= 0), p[p >= 0]) for s, p in both if (p >= 0).any()]
         self._rng, self._failures, self._begun = rng, 0, False
         self._tuner: Tuner | None = None
+        # A path has many states to get wrong, and one journey in five is turned back.
+        self._journeys = 2 if self.marginal.scales.series else 1
         self._move(values, new_stream(rng), 0.0, 0)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
@@ -61,7 +63,7 @@ class GaussianUpdate(Update):
         if self._heavy:
             self._draw_mixing(values)
         acceptance = move_and_draw.unchecked(
-            self._density, self._motion, values, stream, angle, steps, min(steps, 1)
+            self._density, self._motion, values, stream, angle, steps, min(steps, self._journeys)
         )
         if not math.isnan(acceptance):
             for product in self.marginal.products:

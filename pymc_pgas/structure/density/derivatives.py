@@ -14,7 +14,8 @@ def gradient(expression: Expression, moved: np.ndarray) -> dict[Expression, Expr
     """
     algebra = Algebra()
     root = algebra.copy(expression)
-    nodes, active = list(walk([root])), set()
+    nodes = list(walk([root]))
+    active: set[Expression] = set()
     for node in nodes:
         if moved[node.payload].any() if node.op == "value" else not active.isdisjoint(node.args):
             active.add(node)

@@ -54,6 +54,10 @@ def solve_for(term: Term, preference: np.ndarray) -> Piece:
     return Piece(term.elements, np.full(term.rows, -1), term.expression, apply("add", 0, 1))
 
 
+def _simplest(index: np.ndarray) -> np.ndarray | slice:
+    return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
+
+
 class Centring:
     """One such change. `order` holds the elements' numbers, with a sum's time on its last axis."""
 
@@ -65,7 +69,7 @@ class Centring:
         self.places = np.empty(order.size, int)
         for piece in pieces:
             self.places[piece.elements] = piece.entries
-        self._sorted = np.argsort(order.ravel())
+        self._where = [_simplest(np.argsort(order.ravel())[piece.elements]) for piece in pieces]
         #: The same, with time last.
         self.layout = self.places[order]
         self._held = self.layout >= 0
@@ -99,11 +103,10 @@ class Centring:
         return scale[self._held]
 
     def _parts(self, values: np.ndarray) -> np.ndarray:
-        found, parts = self._evaluate(values), np.empty((2, *self._order.shape))
-        for k, piece in enumerate(self._pieces):
-            where = self._sorted[piece.elements]
-            parts[0].flat[where], parts[1].flat[where] = found[2 * k : 2 * k + 2]
-        return parts
+        found, parts = self._evaluate(values), np.empty((2, self._order.size))
+        for k, where in enumerate(self._where):
+            parts[0, where], parts[1, where] = found[2 * k], found[2 * k + 1]
+        return parts.reshape(2, *self._order.shape)
 
     def rewriter(self, start: int, arrays: Arrays) -> Callable[[list[Term]], list[Term]]:
         """Takes terms that read the elements from `start` on, and z, to the new coordinates."""

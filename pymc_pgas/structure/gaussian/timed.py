@@ -43,7 +43,7 @@ class TimedSquares:
     def at(
         self, time: int, entries: np.ndarray, known: Known, rng: np.random.Generator, count: int
     ) -> Regression:
-        """In these rising entries. A Student-t's row is a normal's given a draw for each particle."""
+        """In these rising entries. A Student-t's row is normal given a draw for each particle."""
         parts, rest = [], np.zeros(1)
         for term, rows in self._rows.get(time, []):
             found = self._evaluate(self._nodes[term], rows, known)

@@ -199,11 +199,11 @@ class Day:
 
     @cached_property
     def simultaneous(self) -> list[dict[int, Lag]]:
-        """For each series, the entries that are the same day's observations, as in a recursive VAR."""
+        """For each series, the entries that are that day's data, as in a recursive VAR."""
         return [self.lags(series, range(1)) for series in self.series]
 
     def draw(self, inputs: Inputs) -> Arrays:
-        """A draw of each observed variable. It stands in for the `simultaneous` entries that are NaN."""
+        """A draw of each observed variable. It fills the `simultaneous` entries that are NaN."""
         open_lags = [
             {k: lag for k, lag in self.simultaneous[i].items() if np.isnan(values[0, 0].flat[k])}
             if np.isnan(values).any()

@@ -88,7 +88,7 @@ class PotentialReader:
     def _above(self, tensor: TensorVariable) -> list[TensorVariable]:
         """What a tensor is computed from, back to the data and the model's variables."""
 
-        def inputs(var: TensorVariable) -> list:
+        def inputs(var: TensorVariable) -> Any:
             ends = var in self._model.basic_RVs or not var.owner or self._is_data(var)
             return [] if ends else value_inputs(var.owner)
 
@@ -154,7 +154,7 @@ class PotentialReader:
     def _solved(
         self, potential: TensorVariable, errors: Errors, copies: dict[TensorVariable, np.ndarray]
     ) -> list[tuple[Observation, bool]]:
-        """The observation if it has the potential's density, and whether its slopes are positive."""
+        """The observation if it has the potential's density, and whether its errors rise with it."""
         data = next(iter(copies.values()))
         shape = (len(data), data[0].size)
 
