@@ -46,6 +46,7 @@ SIGNATURES = {
     "datasets.sp500": "",
     "datasets.sp500_prices": "",
     "datasets.banks": "",
+    "datasets.us_macro": "",
 }
 
 

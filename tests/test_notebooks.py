@@ -28,8 +28,8 @@ def one_cell_notebook(folder, source):
     return path
 
 
-def test_all_five_are_found():
-    assert len(run.NOTEBOOKS) == 5
+def test_all_are_found():
+    assert len(run.NOTEBOOKS) == 6
 
 
 @each_notebook

@@ -10,6 +10,9 @@ from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.sampling.caller import SampleCall, current_call
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.paths import is_ar1
+from pymc_pgas.structure.timeline import timeline_for
+
+_LEAST_STATES = 30
 
 
 def automatic_plan(var: TensorVariable) -> Plan | None:
@@ -22,12 +25,37 @@ def automatic_plan(var: TensorVariable) -> Plan | None:
     if "refused" in notes or (call and call.wants_nuts):
         return None
     try:
-        return plan_for(model)
+        plan = plan_for(model)
+        if "weighed" not in notes:
+            notes["weighed"] = True
+            _check_against_nuts(model, plan)
+        return plan
     except UnsupportedModelError as error:
         notes["refused"] = True
         message = f"{error} The model is left to PyMC's own samplers, which may be far slower."
         warnings.warn(message, UserWarning, stacklevel=2)
         return None
+
+
+def _check_against_nuts(model: pm.Model, plan: Plan) -> None:
+    """A second series of states mixes worse in turn with a path than with it under NUTS.
+
+    Other large variables do not: the steps win by far on coefficients, or on a day's own noise.
+    """
+    reading, ours = plan.reading, {*plan.paths, *plan.parameters, *plan.missing}
+    left = [
+        n for n, v in reading.variables.items() if n not in ours and v.dtype.startswith("float")
+    ]
+    for name in (name for name in left if len(reading.entries([name])) >= _LEAST_STATES):
+        timeline = timeline_for(model)
+        remembers = name in timeline.tracks or (name in timeline.daily and name in reading.hidden)
+        readers = (set(reading.inputs_of(factor.parts)) for factor in reading.factors)
+        if remembers and any(name in read and read.intersection(plan.paths) for read in readers):
+            raise UnsupportedModelError(
+                f"{name!r} ties the days together, and is neither a path nor Gaussian. NUTS would "
+                "have to move it in turn with the steps, which mixes worse than NUTS alone; to do "
+                "so anyway, pass step=pgas.steps()."
+            )
 
 
 def check_model(model: pm.Model, call: SampleCall) -> None:
@@ -60,17 +88,18 @@ def _role(name: str, plan: Plan) -> str | None:
     return next((role for role, names in roles.items() if name in names), None)
 
 
-def check_nuts_options(call: SampleCall, ours: type) -> None:
-    """PyMC refuses options for a NUTS that it does not assign, in words that do not name them."""
-    if not call.nuts_options:
+def drop_nuts_options(call: SampleCall, ours: type) -> None:
+    """PyMC refuses options for a NUTS that it does not assign, and a model may have had one."""
+    if not call.options.get("nuts"):
         return
     model, methods = call.model, [method for method in STEP_METHODS if issubclass(method, ours)]
     taken = {model.values_to_rvs.get(var) for step in call.steps for var in step.vars}
     left = [rv for rv in model.free_RVs if rv not in taken and rv.dtype.startswith("float")]
     if all(any(method.competence(rv) for method in methods) for rv in left):
-        options = " and ".join(f"`{name}`" for name in call.nuts_options)
-        raise ValueError(
-            f"Leave out {options}. PyMC takes options for NUTS only if it gives NUTS a variable, "
-            "and here the particle Gibbs steps leave it none. They tune themselves, and their one "
-            "dial is pgas.steps(particles=...)."
+        options = " and ".join(f"`{name}`" for name in call.options.pop("nuts"))
+        warnings.warn(
+            f"{options} will be ignored, since the particle Gibbs steps leave no variable to NUTS. "
+            "They tune themselves, and their one dial is pgas.steps(particles=...).",
+            UserWarning,
+            stacklevel=2,
         )

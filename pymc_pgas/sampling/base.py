@@ -22,8 +22,8 @@ from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.sampling.assignment import (
     automatic_plan,
     check_model,
-    check_nuts_options,
     check_roles,
+    drop_nuts_options,
 )
 from pymc_pgas.sampling.caller import current_call
 from pymc_pgas.sampling.memory import check_trace
@@ -129,7 +129,7 @@ class ParticleGibbsStep(BlockedStep):
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
-                check_nuts_options(call, ParticleGibbsStep)
+                drop_nuts_options(call, ParticleGibbsStep)
                 check_trace(self.plan, call)
                 give_notices(self.plan, call)
 

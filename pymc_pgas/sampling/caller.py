@@ -22,7 +22,7 @@ class SampleCall(NamedTuple):
     initialised: set[str]  # the names in `initvals`
     in_memory: bool  # whether the trace is PyMC's default one
     wants_nuts: bool  # whether an external NUTS was asked for by name
-    nuts_options: list[str]  # such as target_accept
+    options: dict[str, Any]  # for the steps, by their names. It is the call's own copy.
     steps: Sequence[Any]  # those that the user gave
     notes: dict[str, Any]  # lasts for as long as the call is choosing its steps
 
@@ -61,7 +61,7 @@ def current_call() -> SampleCall | None:
                 initialised={str(key) for start in starts for key in start or {}},
                 in_memory=given["trace"] is None,
                 wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
-                nuts_options=list(given["kwargs"].get("nuts") or {}),
+                options=given["kwargs"],
                 steps=steps if isinstance(steps, Sequence) else [steps],
                 notes=_LATEST.notes,
             )

@@ -323,7 +323,8 @@ class MovingTrend(Normal):
         return super().draw_parameters(rng, count) | {"g_sigma": rng.gamma(4, 1 / 8, count)}
 
     def processes(self, values):
-        own = {"g": Process(-1.0, 0.8, values["g_sigma"]), "z": Process(0.0, 0.0, 1.0)}
+        sigma = values["g_sigma"]
+        own = {"g": Process(-1.0, 0.8, sigma), "z": Process(0.0, 0.0, np.ones_like(sigma))}
         return super().processes(values) | own
 
     def declare_data(self, x, g, **data):
@@ -360,13 +361,13 @@ class Equations(SeveralPaths):
     """Two regressions, as in a VAR. The second has `a` times the first one's error."""
 
     def declare_data(self, x, **data):
-        b = pm.Normal("b", 0, pm.Gamma("tau", 6, 20), shape=(5, 2))
-        lower = pt.eye(2)[1, 0].set(pm.Normal("a", 0.5, 0.4))
+        b = pm.Normal("b", 0, pm.Gamma("tau", 12, 100), shape=(5, 2))
+        lower = pt.eye(2)[1, 0].set(pm.Normal("a", 0.3, 0.1))
         mean = regressors(x.type.shape[1], 5) @ b
         pm.MvNormal("y", mean, chol=lower * pt.exp(x.T / 2)[:, None, :], **data)
 
     def draw_parameters(self, rng, count):
-        tau, a = rng.gamma(6, 1 / 20, count), rng.normal(0.5, 0.4, count)
+        tau, a = rng.gamma(12, 1 / 100, count), rng.normal(0.3, 0.1, count)
         b = tau[:, None, None] * rng.standard_normal((count, 5, 2))
         return super().draw_parameters(rng, count) | {"tau": tau, "a": a, "b": b}
 

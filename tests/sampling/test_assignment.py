@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.step_methods.compound import Competence
 
 import pymc_pgas as pgas
 from tests.compiler.compare import assert_read_exactly
@@ -87,3 +88,17 @@ def test_inputs_of_an_unreadable_op_are_left_to_nuts():
 def test_bad_settings_are_errors(build, message):
     with pytest.raises(ValueError, match=message):
         build(declare())
+
+
+@pytest.mark.parametrize("summed", [True, False])
+def test_a_second_series_of_states_sends_the_whole_model_to_nuts(summed):
+    with pm.Model() as model:
+        noise, x = pm.Laplace("steps", 0, 1, shape=70), pgas.AR1("x", 0, 0.9, 0.3, shape=70)
+        pm.Normal(
+            "y", noise.cumsum() if summed else noise, pm.math.exp(x / 2), observed=np.ones(70)
+        )
+        if summed:
+            with pytest.warns(UserWarning, match="'steps' ties the days together"):
+                assert pgas.CPFAS.competence(x) == Competence.INCOMPATIBLE
+        else:
+            assert pgas.CPFAS.competence(x) == Competence.IDEAL

@@ -26,7 +26,7 @@ from tests.sampling.models import RETURNS, declare, sample
 @pytest.mark.parametrize("options", [{"target_accept": 0.9}, {"nuts": {"max_treedepth": 5}}])
 def test_an_option_that_no_nuts_would_get_is_named(options, given):
     model = declare(more=lambda x: pm.Bernoulli("coin", 0.5))
-    with pytest.raises(ValueError, match=r"Leave out `(target_accept|max_treedepth)`"):
+    with pytest.warns(UserWarning, match=r"`(target_accept|max_treedepth)` will be ignored"):
         sample(model, step=pgas.steps(model) if given else None, **options)
 
 

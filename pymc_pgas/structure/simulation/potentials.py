@@ -154,7 +154,7 @@ class PotentialReader:
     def _solved(
         self, potential: TensorVariable, errors: Errors, copies: dict[TensorVariable, np.ndarray]
     ) -> list[tuple[Observation, bool]]:
-        """The observation if it has the potential's density, and whether its errors rise with it."""
+        """The observation if it has the potential's density, and whether errors rise with it."""
         data = next(iter(copies.values()))
         shape = (len(data), data[0].size)
 
