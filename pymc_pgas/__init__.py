@@ -1,6 +1,7 @@
 """Fast, exact stochastic volatility models in PyMC, by joint particle Gibbs."""
 
 from pymc_pgas import datasets
+from pymc_pgas.analysis.covariances import covariance
 from pymc_pgas.analysis.filtering import particle_filter
 from pymc_pgas.analysis.forecasting import forecast
 from pymc_pgas.analysis.mixing import inefficiency
@@ -11,12 +12,14 @@ from pymc_pgas.analysis.smoothing import path_summary
 from pymc_pgas.batch.backtesting import backtest
 from pymc_pgas.batch.many import fit_many
 from pymc_pgas.distributions import AR1, PhiSigma, Returns
-from pymc_pgas.models import msv_model, sv_model
+from pymc_pgas.models import fsv_model, msv_model, sv_model
 from pymc_pgas.plots import (
     plot_backtest,
     plot_chains,
+    plot_correlation,
     plot_forecast,
     plot_joint,
+    plot_loadings,
     plot_squared_acf,
     plot_states,
     plot_volatility,
@@ -35,19 +38,23 @@ __all__ = [
     "UnsupportedModelError",
     "backtest",
     "compare_scores",
+    "covariance",
     "coverage_tests",
     "datasets",
     "expected_shortfall",
     "fit_many",
     "forecast",
+    "fsv_model",
     "inefficiency",
     "msv_model",
     "particle_filter",
     "path_summary",
     "plot_backtest",
     "plot_chains",
+    "plot_correlation",
     "plot_forecast",
     "plot_joint",
+    "plot_loadings",
     "plot_squared_acf",
     "plot_states",
     "plot_volatility",

@@ -24,7 +24,7 @@ SIGNATURES = {
     "path_summary": "idata, model=None, *, var_name=None, volatility=False, prob=0.95, "
     "draws=None, random_seed=None",
     "residuals": "idata, model=None, *, kind='standardised', random_seed=None",
-    "forecast": "idata, model=None, horizon=1, *, data=None, random_seed=None",
+    "forecast": "idata, model=None, horizon=1, *, data=None, covariance=False, random_seed=None",
     "value_at_risk": RISK,
     "expected_shortfall": RISK,
     "particle_filter": "model, parameters, *, particles=None, start=None, random_seed=None",
@@ -46,6 +46,14 @@ SIGNATURES = {
     "datasets.sp500": "",
     "datasets.sp500_prices": "",
     "datasets.banks": "",
+    "datasets.euro_rates": "",
+    "fsv_model": "returns, *, factors=1, identify=True, errors='normal', shrinkage=False, "
+    "priors=None",
+    "covariance": "idata, model=None, *, prob=0.95, coords=None, var_name=None, draws=None, "
+    "summarise=True, random_seed=None",
+    "plot_correlation": "idata, model=None, *, coords=None, prob=0.95, var_name=None, ax=None, "
+    "random_seed=None",
+    "plot_loadings": "idata, *, var_name='loadings', prob=0.95, coords=None, axes=None",
     "datasets.us_macro": "",
 }
 

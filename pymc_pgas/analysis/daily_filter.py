@@ -28,6 +28,8 @@ from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDa
 from pymc_pgas.structure.timeline import Timeline, timeline_for
 
 DEFAULT_PARTICLES = 20_000
+#: The most paths of a factor model that one cloud of particles follows.
+MOST_TOGETHER = 6
 
 
 class Cloud(NamedTuple):
@@ -36,6 +38,7 @@ class Cloud(NamedTuple):
     states: np.ndarray  # (path, particle)
     log_weights: np.ndarray  # (group, particle); a group's mean weight is its likelihood
     belief: Belief | None = None  # of the Gaussian states, which go with the first group
+    effective: float | None = None  # the number of particles, if the weights do not tell
 
     def normalised(self) -> tuple[np.ndarray, float]:
         """The weights, and the log-likelihood of all the groups."""
@@ -47,7 +50,7 @@ class Cloud(NamedTuple):
     def effective_size(self) -> float:
         """The least, over the groups."""
         weights = self.normalised()[0]
-        return float(1 / np.einsum("ij,ij->i", weights, weights).max())
+        return self.effective or float(1 / np.einsum("ij,ij->i", weights, weights).max())
 
 
 class Step(NamedTuple):
@@ -93,16 +96,20 @@ class Predictor:
                     f"{name!r} has a value for each day, and the filter cannot integrate it "
                     "out. Write the likelihood without it, as a mixture or a Student-t."
                 )
-        self._values = values = points.flat(parameters)
+        self._values = points.flat(parameters)
         self.parameters = {name: value[None] for name, value in points.natural().items()}
+        #: Whether some day's term can be weighed only at the next time; and whether all are so.
+        self.late, self.only_late = bool(timeline.leading), timeline.all_lead()
+        self._prepare(block)
+
+    def _prepare(self, block: Block | None) -> None:
+        timeline, values = self.timeline, self._values
         self.gaussian = block and GaussianStates(self.plan.reading, timeline, block, values)
         self._rows = [np.flatnonzero(self.groups == k) for k in range(self.groups.max() + 1)]
         self._filters = [self._filter(group) for group in range(len(self._rows))]
-        #: Whether some day's term can be weighed only at the next time; and whether all are so.
-        self.late, self.only_late = bool(timeline.leading), timeline.all_lead()
         late = [only_rows(term, rows) for term, rows in timeline.leading.items()]
         self._late_terms = [
-            Weigher(late, [self.spaces[row] for row in rows], values, particles)
+            Weigher(late, [self.spaces[row] for row in rows], values, self.particles)
             for rows in (self._rows if late else [])
         ]
 
@@ -195,7 +202,8 @@ class Predictor:
 
     def draws(self, step: Step) -> Arrays:
         """Draws of a day's observations given the earlier days, with the particles first."""
-        picks = np.array([systematic_picks(w, self.rng) for w in step.predicted.normalised()[0]])
+        weights = step.predicted.normalised()[0]
+        picks = np.array([systematic_picks(w, self.rng, self.particles) for w in weights])
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
         states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
         states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
@@ -282,9 +290,34 @@ def followed(model: pm.Model, kalman: bool = True) -> Followed:
     if len({space.series.length for space in plan.spaces}) > 1:
         raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
     spaces = [space for space in plan.spaces if space.series.name not in names]
+    if follows_apart(plan, timeline):
+        return Followed(plan, spaces, np.arange(len(spaces)), block)
     series, terms = [space.series for space in spaces], block.squares if block else {}
     tied = np.array([any(each.latest(term).max() >= 0 for term in terms) for each in series])
     return Followed(plan, spaces, path_groups(plan, series, tied), block)
+
+
+def follows_apart(plan: Plan, timeline: Timeline) -> bool:
+    """Whether it is a factor model with too many paths for one cloud, and has no other data."""
+    panel, spaces = plan.panel, plan.spaces
+    if (
+        not panel
+        or len(spaces) <= MOST_TOGETHER
+        or timeline.leading
+        or len(timeline.tracks) > len(plan.paths)
+    ):
+        return False
+    numbers = [panel.line_of(space.series.entries) for space in spaces]
+    if None in numbers or len(set(numbers)) < len(numbers):
+        return False
+    for space, line in zip(spaces, (panel.lines[k] for k in numbers if k is not None), strict=True):
+        series, terms = space.series, plan.reading.rows_reading(space.series.entries)
+        times = [series.times(line.term, index) for index in line.term.indices]
+        same_day = all((each < 0).all() or np.array_equal(each, line.days) for each in times)
+        others = [t for t in terms if not (t.check or t.name == series.name)]
+        if not (same_day and all(term in panel.block.squares for term in others)):
+            return False
+    return True
 
 
 def _gains(plan: Plan, timeline: Timeline, block: Block) -> bool:

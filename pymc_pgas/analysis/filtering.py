@@ -11,8 +11,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step, followed
-from pymc_pgas.analysis.fits.parameters import parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model
+from pymc_pgas.analysis.predictors import predictor_for
 from pymc_pgas.inference.gaussian.kalman import Belief
 from pymc_pgas.structure.dimensions import coordinates
 
@@ -47,7 +47,8 @@ def particle_filter(
     model : pm.Model
         Paths that share a likelihood are filtered together, and need more particles. States that
         are Gaussian given the volatilities, such as a trend or drifting coefficients, get a Kalman
-        filter for each particle.
+        filter for each particle. A factor model of more than six paths is filtered approximately,
+        with a grid for each path.
     parameters : dict, InferenceData or DataTree
         Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
         whose posterior means are used.
@@ -83,11 +84,11 @@ def particle_filter(
     # A result with no Kalman filters goes on without them.
     kalman = start is None or _BELIEF[0] in start
     usual = _KALMAN_PARTICLES if followed(model, kalman).block else _PARTICLES
-    usual = usual if start is None else start.sizes["particle"]
+    usual = usual if start is None else int(start.attrs.get("particles", start.sizes["particle"]))
     count = check_count("particles", usual if particles is None else particles, least=2)
     if start is not None and count != usual:
         raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")
-    predictor = Predictor(model, parameter_values(parameters, model), count, rng, kalman)
+    predictor = predictor_for(model, parameters, count, rng, kalman)
     time = predictor.timeline.dim
     labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
     _check_dates(predictor, labels)
@@ -105,7 +106,7 @@ def particle_filter(
     result = _label(predictor, days, np.diff(totals), labels)
     if start is not None:
         result = xr.concat([start[list(result)], result], time, data_vars="all", join="exact")
-    states, log_weights, belief = clouds[-1 - unfinished]  # type: ignore[misc]
+    states, log_weights, belief, _ = clouds[-1 - unfinished]  # type: ignore[misc]
     if belief and predictor.gaussian:
         kept = belief.only(predictor.gaussian.live(predictor.length - 1))
         for name, values in zip(_BELIEF, kept[1:], strict=True):
@@ -114,6 +115,7 @@ def particle_filter(
     for name, values in zip(_STATE, (states, log_weights[predictor.groups]), strict=True):
         result[name] = ("path", "particle"), values
     result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
+    result.attrs["particles"] = count
     return result
 
 

@@ -17,14 +17,14 @@ from pymc_pgas.analysis.fits.results import (
     pooled,
     posterior,
 )
+from pymc_pgas.analysis.covariances import OTHER, covariance_matrices, vector_of, with_other_axis
+from pymc_pgas.analysis.fits.states import BLOCK
 from pymc_pgas.analysis.future import FutureData
 from pymc_pgas.analysis.future_states import Continued, GaussianFuture
 from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition
 
-# The most numbers in one working array.
-BLOCK = 2_000_000
 # The values that a standard normal innovation is weighed at, when an observation bears on it.
 _INNOVATIONS = np.linspace(-12, 12, 481)
 _SWEEPS = 6
@@ -36,6 +36,7 @@ def forecast(
     horizon: int = 1,
     *,
     data: Mapping[str, Any] | None = None,
+    covariance: bool = False,
     random_seed: RandomSeed = None,
 ) -> xr.Dataset:
     """Draw the paths and the observations for the days after the data.
@@ -55,6 +56,8 @@ def forecast(
         The next `horizon` values of each ``pm.Data`` that changes with time, by name, such as
         ``{"regressors": future}``. Of labelled values, the rows after the fit's last are taken.
         Data that are the observations' own lags need none, and such columns may be left as NaN.
+    covariance : bool, default False
+        Whether to add ``covariance``: that of several series' returns on each day, given each draw.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -99,7 +102,7 @@ def forecast(
         states = _continued(day, chosen, _rows(last, rows), horizon + 2, rng)
         if gaussian:
             states |= gaussian.continued(rows, states, horizon + 1, rng)
-        blocks.append(_simulate(day, chosen, states, future))
+        blocks.append(_simulate(day, chosen, states, future, covariance))
     result = _label(day, draws, {name: [block[name] for block in blocks] for name in blocks[0]})
     # xarray would turn a zoned date into UTC, which can be another day.
     dates = future.days.rows if future.days.utc is None else future.days.labels
@@ -123,7 +126,9 @@ def _continued(
     return paths
 
 
-def _simulate(day: Day, parameters: Arrays, tracks: Continued, future: FutureData) -> Arrays:
+def _simulate(
+    day: Day, parameters: Arrays, tracks: Continued, future: FutureData, covariance: bool
+) -> Arrays:
     """The days of some draws. Each result has the axes (draw, horizon, ...)."""
     drawn = {name: [track[k + 1] for k in range(future.horizon)] for name, track in tracks.items()}
     drawn |= {each.name: [] for each in (*day.views, *day.observed)}
@@ -137,6 +142,9 @@ def _simulate(day: Day, parameters: Arrays, tracks: Continued, future: FutureDat
         inputs = Inputs(parameters, states, future.on(ahead, drawn))
         for name, values in (day.view(inputs) | day.draw(inputs)).items():
             drawn[name].append(values)
+        if covariance:
+            matrices = covariance_matrices(day, vector_of(day, None), inputs, slice(None))
+            drawn.setdefault("covariance", []).append(matrices)
     return {name: np.concatenate(days, axis=1) for name, days in drawn.items()}
 
 
@@ -202,11 +210,16 @@ def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> 
     model = day.model
     dims = {name: track.other_dims for name, track in day.tracks.items()}
     dims |= {each.name: each.other_dims for each in (*day.views, *day.observed)}
+    if "covariance" in blocks:
+        [assets] = vector_of(day, None).other_dims
+        dims["covariance"] = assets, OTHER + assets
     result = xr.Dataset(coords={dim: draws[dim].to_numpy() for dim in SAMPLE_DIMS})
     for name, parts in blocks.items():
         values = np.concatenate(parts)
         values = values.reshape(draws.sizes["chain"], draws.sizes["draw"], *values.shape[1:])
         result[name] = labelled(model, values, (*SAMPLE_DIMS, "horizon", *dims[name]))
+    if "covariance" in result:
+        result = with_other_axis(result, vector_of(day, None).other_dims[0])
     result.coords["horizon"] = np.arange(1, result.sizes["horizon"] + 1)
     # Risk measures and plots take the observations by default.
     result.attrs["observed"] = day.observed[0].name if day.observed else ""

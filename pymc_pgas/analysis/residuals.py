@@ -9,10 +9,10 @@ from scipy import special
 
 from pymc_pgas.analysis.daily_filter import DEFAULT_PARTICLES, Predictor, integral_transform
 from pymc_pgas.analysis.fits.consistency import matched
-from pymc_pgas.analysis.fits.parameters import parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_model, posterior
-from pymc_pgas.analysis.forecasting import BLOCK
-from pymc_pgas.analysis.smoothing import daily_moments, declared
+from pymc_pgas.analysis.fits.states import BLOCK
+from pymc_pgas.analysis.predictors import predictor_for
+from pymc_pgas.analysis.smoothing import daily_moments, day_inputs, declared
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
 
@@ -61,18 +61,16 @@ def residuals(
     if kind not in ("standardised", "pit"):
         raise ValueError(f'`kind` must be "standardised" or "pit", but it is {kind!r}.')
     if kind == "pit":
-        return _predictive_transform(
-            Predictor(model, parameter_values(idata, model), DEFAULT_PARTICLES, rng)
-        )
-    fit = posterior(matched(idata, model))
-    day = Day(model, set(map(str, fit)), rng)
-    found = {}
+        return _predictive_transform(predictor_for(model, idata, DEFAULT_PARTICLES, rng))
+    day = Day(model, set(map(str, posterior(idata := matched(idata, model)))), rng)
+    found = {observed.name: np.zeros(observed.values.shape) for observed in day.observed}
     for observed in day.observed:
-        total, count = np.zeros(observed.values.shape), 0
-        for mean, variance in daily_moments(day, observed, fit, None, rng):
-            total += ((observed.values - mean) / np.sqrt(variance)).sum(axis=0)
-            count += len(mean)
-        found[observed.name] = total / count
+        for days, blocks in day_inputs(day, observed, idata, None, rng):
+            total, count = np.zeros(observed.values[days].shape), 0
+            for mean, variance in (daily_moments(day, observed, inputs) for inputs in blocks):
+                total += ((observed.values[days] - mean) / np.sqrt(variance)).sum(axis=0)
+                count += len(mean)
+            found[observed.name][days] = total / count
     return _on_ordinary_days(day, found)
 
 

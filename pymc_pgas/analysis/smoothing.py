@@ -1,36 +1,28 @@
 """What the whole posterior says of each day: the path, the volatility and the residuals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.bands import band
+from pymc_pgas.analysis.bands import Band, band
 from pymc_pgas.analysis.fits.consistency import matched
-from pymc_pgas.analysis.fits.parameters import Points
 from pymc_pgas.analysis.fits.results import (
     RandomSeed,
     check_count,
     check_model,
     check_probability,
-    evenly_spaced,
     pooled,
     posterior,
 )
-from pymc_pgas.analysis.forecasting import BLOCK
-from pymc_pgas.inference.coupling import gaussian_states
-from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.smoother import Smoother
+from pymc_pgas.analysis.fits.states import BLOCK, Draws, state_draws
 from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.paths import model_paths
-from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
+from pymc_pgas.structure.simulation.day import Daily, Day, Inputs
 from pymc_pgas.structure.timeline import timeline_for
-
-# By default up to this many draws are used, and fewer if that many states must be drawn again.
-DEFAULT_DRAWS, DEFAULT_STATES = 1000, 10**8
 
 
 def path_summary(
@@ -46,7 +38,8 @@ def path_summary(
     """Compute the posterior mean and a pointwise band of a path, or of the volatility.
 
     If the path was left out of the result with ``var_names``, it is drawn again given each draw of
-    the parameters. Memory does not grow with the number of draws.
+    the parameters; or, of several paths, the days that the sampler kept are used. Memory does not
+    grow with the number of draws.
 
     Parameters
     ----------
@@ -86,18 +79,27 @@ def path_summary(
     prob = check_probability("prob", prob)
     most = None if draws is None else check_count("draws", draws)
     model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
-    fit = posterior(idata if model is None else matched(idata, model))
+    fit = posterior(idata := idata if model is None else matched(idata, model))
     rng = np.random.default_rng(random_seed)
     if model is not None and volatility:
         day = Day(model, set(map(str, fit)), rng)
         observed = day.choose(var_name)
-        variances = (variance for _, variance in daily_moments(day, observed, fit, most, rng))
-        summary = band(map(np.sqrt, variances), prob, positive=True)
-        return xr.Dataset({k: declared(model, observed, v) for k, v in summary._asdict().items()})
+        parts = np.empty((3, *observed.values.shape))
+        for days, blocks in day_inputs(day, observed, idata, most, rng):
+            variances = (daily_moments(day, observed, inputs)[1] for inputs in blocks)
+            parts[:, days] = band(map(np.sqrt, variances), prob, positive=True)
+        return xr.Dataset(
+            {k: declared(model, observed, v) for k, v in zip(Band._fields, parts, strict=True)}
+        )
 
-    name = var_name or ("x" if model is None else model_paths(model)[0].name)
-    blocks = (paths[name] for _, paths in _path_draws(fit, model, [name], most, rng))
-    summary = band((np.exp(x / 2) if volatility else x for x in blocks), prob, positive=volatility)
+    name, pieces = var_name or ("x" if model is None else model_paths(model)[0].name), []
+    for times, draws_of in state_draws(idata, model, [name], most, rng):
+        values = (np.exp(paths[name] / 2) if volatility else paths[name] for _, paths in draws_of)
+        pieces.append((times, np.array(band(values, prob, positive=volatility))))
+    parts = np.concatenate([piece for _, piece in pieces], axis=-1)
+    for times, piece in pieces:
+        parts[..., times] = piece
+    summary = Band(*parts)
     if name in fit:
         layout = fit[name].isel(chain=0, draw=0, drop=True)
     else:
@@ -110,101 +112,78 @@ def declared(model: pm.Model, observed: Daily, values: np.ndarray) -> xr.DataArr
     return labelled(model, np.moveaxis(values, 0, observed.axis), observed.dims)
 
 
-def daily_moments(
-    day: Day, observed: Daily, fit: xr.Dataset, most: int | None, rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Blocks (draw, time, ...) of the observations' mean and variance given the day's states."""
-    length = len(observed.values)
-    for rows, paths in _path_draws(fit, day.model, list(day.shapes), most, rng, day.width):
-        parameters = {name: pooled(fit[name])[rows] for name in day.parameter_names}
-        paths = {name: np.moveaxis(x, 1 + day.tracks[name].axis, -1) for name, x in paths.items()}
-        step = max(1, BLOCK // (len(rows) * day.width))
-        spans = [np.arange(start, min(start + step, length)) for start in range(0, length, step)]
-        parts = [_moments(day, observed, parameters, paths, days) for days in spans]
-        mean, variance = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
-        yield mean, variance
+def day_inputs(
+    day: Day,
+    observed: Daily,
+    idata: Any,
+    most: int | None,
+    rng: np.random.Generator,
+    chosen: np.ndarray | None = None,
+) -> Iterator[tuple[np.ndarray, Iterator[Inputs]]]:
+    """Some of the `chosen` days, and blocks of draws of all that their observations depend on."""
+    fit, everyone = posterior(idata), np.arange(len(observed.values))
+    parameters = {name: pooled(fit[name]) for name in day.parameter_names}
+    # Only the next state is not needed, since it is integrated out.
+    shifted = any(key[1] for key in day.offsets if key not in day.leads(observed))
+    whole = shifted or any(shape[-1] != len(everyone) for shape in day.shapes.values())
+
+    def blocks(draws: Iterable[Draws], days: np.ndarray, places: np.ndarray) -> Iterator[Inputs]:
+        step = max(1, BLOCK // (len(days) * day.width))
+        for rows, tracks in draws:
+            for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+                states = {
+                    (name, k): np.moveaxis(tracks[name][part], 1 + day.tracks[name].axis, 1).take(
+                        places + k, 1, mode="clip"
+                    )
+                    for name, k in day.offsets
+                }
+                given = {name: values[rows[part]] for name, values in parameters.items()}
+                yield Inputs(given, states, day.series_on(days))
+
+    for times, draws in state_draws(
+        idata, day.model, list(day.shapes), most, rng, day.width, whole
+    ):
+        held = everyone[times]
+        places = np.arange(len(held)) if chosen is None else np.flatnonzero(np.isin(held, chosen))
+        if len(places):
+            yield held[places], blocks(draws, held[places], places)
 
 
-def _moments(
-    day: Day, observed: Daily, parameters: Arrays, paths: Arrays, days: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    states = {
-        (name, offset): np.moveaxis(paths[name].take(days + offset, axis=-1, mode="clip"), -1, 1)
-        for name, offset in day.offsets
-    }
-    transitions, series, found = day.transitions(parameters), day.series_on(days), []
-    # Leverage's mean is linear in the next innovation, so two points integrate that out exactly.
-    for innovation in (-1.0, 1.0) if day.leads(observed) else (0.0,):
-        for name, offset in day.leads(observed):
-            states[name, offset] = transitions[name].advance(states[name, offset - 1], innovation)
-        try:
-            found.append(day.moments(Inputs(parameters, states, series))[observed.name])
-        except NotImplementedError as error:
-            raise UnsupportedModelError(
-                f"Cannot find the standard deviation of {observed.name!r}: {error}. The path's "
-                'own summary, and residuals(..., kind="pit"), do not need it.'
-            ) from error
+def daily_moments(day: Day, observed: Daily, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    """The observations' mean and variance given the day's states, as (draw, time, ...)."""
+    size = max(each.shape[:2] for each in inputs.states.values())
+    step = max(1, BLOCK // (size[0] * day.width))
+    if size[1] <= step:
+        return _moments(day, observed, inputs)
+    parts = [
+        _moments(day, observed, inputs.on(slice(k, k + step))) for k in range(0, size[1], step)
+    ]
+    mean, variance = (np.concatenate(column, axis=1) for column in zip(*parts, strict=True))
+    return mean, variance
+
+
+def with_next_states(day: Day, observed: Daily, inputs: Inputs) -> list[Inputs]:
+    """Leverage's mean is linear in the next innovation, so two points integrate that out exactly."""
+    if not (leads := day.leads(observed)):
+        return [inputs]
+    transitions, states = day.transitions(inputs.parameters), inputs.states
+    following = (
+        {(n, k): transitions[n].advance(states[n, k - 1], w) for n, k in leads} for w in (-1, 1)
+    )
+    return [inputs._replace(states=states | each) for each in following]
+
+
+def _moments(day: Day, observed: Daily, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        found = [
+            day.moments(each)[observed.name] for each in with_next_states(day, observed, inputs)
+        ]
+    except NotImplementedError as error:
+        raise UnsupportedModelError(
+            f"Cannot find the standard deviation of {observed.name!r}: {error}. The path's "
+            'own summary, and residuals(..., kind="pit"), do not need it.'
+        ) from error
     if len(found) == 1:
         return found[0]
     means, variances = map(np.array, zip(*found, strict=True))
     return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
-
-
-def _path_draws(
-    fit: xr.Dataset,
-    model: pm.Model | None,
-    names: list[str],
-    most: int | None,
-    rng: np.random.Generator,
-    width: int = 1,
-) -> Iterator[tuple[np.ndarray, Arrays]]:
-    """Blocks of draws: their positions among the pooled draws, and the paths."""
-    count = fit.sizes["chain"] * fit.sizes["draw"]
-    absent = [name for name in names if name not in fit]
-    tracks = timeline_for(model).tracks if absent and model else {}
-    if unknown := [name for name in absent if name not in tracks]:
-        raise KeyError(
-            f"The result has no path {unknown[0]!r}. Name the path with `var_name`; or, if it "
-            "was left out of the result, pass the model."
-        )
-    needed = [v.name for name in names for v in (tracks[name].parents if name in absent else [])]
-    if model and not set(needed) <= set(fit):
-        affordable = max(DEFAULT_STATES // plan_for(model).reading.size, 100)
-        rows = evenly_spaced(count, most or min(DEFAULT_DRAWS, affordable))
-        yield from _drawn_again(fit, model, names, rows, width, rng)
-        return
-    rows = evenly_spaced(count, most or DEFAULT_DRAWS)
-    kept = fit[list(dict.fromkeys(needed + [name for name in names if name in fit]))]
-    step = max(1, BLOCK // (width * max(max(each.shape[2:], default=1) for each in kept.values())))
-    for start in range(0, len(rows), step):
-        chains, draws = np.divmod(rows[start : start + step], fit.sizes["draw"])
-        chosen = kept.isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", draws))
-        found = {str(name): values.to_numpy() for name, values in chosen.items()}
-        found |= {name: tracks[name].computed(found) for name in absent}
-        yield rows[start : start + step], {name: found[name] for name in names}
-
-
-def _drawn_again(
-    fit: xr.Dataset,
-    model: pm.Model,
-    names: list[str],
-    rows: np.ndarray,
-    width: int,
-    rng: np.random.Generator,
-) -> Iterator[tuple[np.ndarray, Arrays]]:
-    plan, tracks = plan_for(model), timeline_for(model).tracks
-    states = gaussian_states(model, plan)
-    for name in (set(names) & set(plan.refusals)).difference(states.names if states else fit):
-        raise plan.refusals[name]
-    points, smoother = Points(model, plan, set(map(str, fit)), states), Smoother(plan, states, rng)
-    parameters = {v.name: pooled(fit[v.name]) for v in points.given + points.views}
-    step = max(1, BLOCK // (width * plan.spaces[0].series.length))
-    for start in range(0, len(rows), step):
-        block = rows[start : start + step]
-        paths = {name: np.empty((len(block), *tracks[name].places.shape)) for name in names}
-        for index, row in enumerate(block):
-            values = points.flat({name: draws[row] for name, draws in parameters.items()})
-            smoother.draw(values)
-            for name, path in paths.items():
-                path[index] = tracks[name].read(values)
-        yield block, {name: np.moveaxis(x, -1, 1 + tracks[name].axis) for name, x in paths.items()}

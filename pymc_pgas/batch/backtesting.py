@@ -11,12 +11,12 @@ import xarray as xr
 from pymc_pgas.analysis import risk
 from pymc_pgas.analysis.daily_filter import (
     DEFAULT_PARTICLES,
-    Predictor,
     followed,
     integral_transform,
 )
 from pymc_pgas.analysis.fits.parameters import parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count
+from pymc_pgas.analysis.predictors import predictor_for
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.batch.many import ModelBuilder, check_fit_options, sample
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
@@ -187,10 +187,15 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     idata, fitted = sample(design.build, _rows(rows, 0, known), fitting, design.sample_kwargs)
     model, rng = design.build(rows), np.random.default_rng(filtering)
     parameters = parameter_values(idata, model)
-    predictor = Predictor(model, parameters, design.particles, rng)
+    predictor = predictor_for(model, idata, design.particles, rng)
     observed = predictor.day.choose(design.name)
     first = len(observed.values) - (len(rows) - known)
-    _check_same_past(fitted, model, predictor.parameters, design.name)
+    _check_same_past(
+        fitted,
+        predictor.model,
+        predictor.parameters | _fixed(predictor.model, parameters),
+        design.name,
+    )
 
     totals, days = [], []
     for step in predictor.steps():
@@ -207,6 +212,11 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     totals.append(step.after.normalised()[1])
     pit, value_at_risk, shortfall = map(np.array, zip(*days, strict=True))
     return Forecasts(np.diff(totals)[:count], pit, value_at_risk, shortfall, parameters)
+
+
+def _fixed(model: pm.Model, parameters: dict) -> dict:
+    """The parameters that the model has as data."""
+    return {v.name: parameters[v.name][None] for v in model.data_vars if v.name in parameters}
 
 
 def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name: str) -> None:

@@ -50,7 +50,42 @@ class Code(NamedTuple):
     table_rows: int
 
 
+_WRITTEN: dict[tuple[Any, ...], Code] = {}
+
+
 def generate(arrangement: Arrangement, parameters: int) -> Code:
+    """Densities of one form, such as those of a hundred assets, are written only once."""
+    roots = [arrangement.prior, *arrangement.transition, arrangement.likelihood]
+    nodes = list(walk(roots))
+    places = {node: k for k, node in enumerate(nodes)}
+    form = (parameters, *(places[root] for root in roots), *(_form(node, places) for node in nodes))
+    if (code := _WRITTEN.get(form)) is None:
+        text, keys, table_rows = _write(arrangement, parameters)
+        if len(_WRITTEN) > 256:
+            _WRITTEN.clear()
+        code = _WRITTEN[form] = Code(text, [places.get(key, key) for key in keys], table_rows)
+    return code._replace(links=[_item(nodes[k]) if isinstance(k, int) else k for k in code.links])
+
+
+def _form(node: Expression, places: dict[Expression, int]) -> tuple[Any, ...]:
+    """All that a node's code depends on."""
+    literal = node.number if node.number in _LITERALS else None
+    detail = int(node.payload) if node.op in ("theta", "state") else literal
+    return (
+        node.op,
+        node.varies,
+        node.payload if node.op == "call" else detail,
+        *map(places.get, node.args),
+    )
+
+
+def _item(node: Expression) -> Any:
+    """What the context holds for a node. A single number lies there itself."""
+    return node.payload if node.varies or node.args else node.payload.view(np.int64).item()
+
+
+def _write(arrangement: Arrangement, parameters: int) -> Code:
+    """Its links are nodes, and (function, arity) pairs."""
     module = ir.Module()
     links: dict[Any, tuple[int, Any]] = {}
     kept = {
@@ -69,7 +104,7 @@ def generate(arrangement: Arrangement, parameters: int) -> Code:
         likelihood.row, likelihood.offset = loop.index, builder.sub(loop.index, start)
         likelihood.number(arrangement.likelihood).store(likelihood.lanes(5, likelihood.offset))
     builder.ret_void()
-    return Code(str(module), [item for _, item in links.values()], THETA + parameters + len(kept))
+    return Code(str(module), list(links), THETA + parameters + len(kept))
 
 
 def steady_parts(expression: Expression) -> list[Expression]:
@@ -109,8 +144,7 @@ class Function:
     def payload(self, node: Expression, kind: ir.Type) -> ir.Value:
         if node.varies:
             return self.builder.load(self.element(self.link(node, node.payload), self.row, kind))
-        # A single number lies in the context itself.
-        return self.builder.bitcast(self.link(node, node.payload.view(np.int64).item()), kind)
+        return self.builder.bitcast(self.link(node, _item(node)), kind)
 
     def number(self, node: Expression) -> Vector:
         x = self.emit(node)

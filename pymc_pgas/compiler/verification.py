@@ -1,7 +1,8 @@
 """Checks of compiled densities against PyMC's own, and of a chain's start point."""
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from pymc.exceptions import SamplingError
@@ -19,10 +20,10 @@ def log_density(program: Program, values: np.ndarray) -> float:
     """A program's log density. It leaves out the terms that involve neither θ nor the path."""
     density, out = program.density(), allocate(1)
     if program.length:
-        return FittedGuide(density, varies=False).log_density(values)
+        return float(FittedGuide(density, varies=False).log_density(values))
     density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
     conditional_density(density, values, out)
-    return out[0, 0]
+    return float(out[0, 0])
 
 
 def transition_sd(program: Program, values: np.ndarray) -> float:
@@ -33,14 +34,21 @@ def transition_sd(program: Program, values: np.ndarray) -> float:
     return density.table[SIGMA, 0]
 
 
-def verify(reading: Reading, program: Program, start: np.ndarray | None = None) -> bool:
-    """Refuse a program that does not follow the model as its θ and path change.
+def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | None = None) -> bool:
+    """Refuse programs that do not follow the model as their θ and paths change.
 
-    Returns false if there were too few points with a density to tell.
+    Each takes its own entries from one point to the next, so their changes must add up to the
+    model's. Returns false if there were too few points with a density to tell.
     """
     start = reading.flatten(reading.example) if start is None else start
-    path = np.arange(program.start, program.start + program.length)
-    rng, gaps, magnitude = np.random.default_rng(0), [], 1.0
+    paths = [np.arange(each.start, each.start + each.length) for each in programs]
+    theta = np.unique(np.concatenate([each.coordinates for each in programs]))
+    path, rng, points, magnitude = (
+        np.unique(np.concatenate(paths)),
+        np.random.default_rng(0),
+        [],
+        1.0,
+    )
 
     def terms_at(values: np.ndarray) -> np.ndarray:
         return np.concatenate(list(reading.log_densities(values).values()))
@@ -48,27 +56,47 @@ def verify(reading: Reading, program: Program, start: np.ndarray | None = None) 
     ceiling = functools.cache(lambda: 1e3 * np.abs(terms_at(start)).sum())
     for scale in (0.5, 0.2, 1.0, 0.01, 1e-4, 0.0):
         values = start.copy()
-        step = 0.3 * scale * rng.standard_normal(len(program.coordinates))
+        step = 0.3 * scale * rng.standard_normal(len(theta))
         values[path] += scale * rng.standard_normal(len(path))
         # In a small unit, a step can go so far out that both densities are mostly rounding error.
         for share in 1e-3 ** np.arange(5):
-            values[program.coordinates] = start[program.coordinates] + share * step
+            values[theta] = start[theta] + share * step
             terms = terms_at(values)
             if not 1e3 * len(terms) < (size := np.abs(terms).sum()) < np.inf or size < ceiling():
                 break
         if np.isfinite(terms).all():
-            gaps.append(log_density(program, values) - terms.sum())
+            points.append((values, terms.sum()))
             magnitude = max(magnitude, np.abs(terms).sum())
-        if len(gaps) == 3:
+        if len(points) == 3:
             break
+    gaps = [0.0]
+    for (values, before), (end, after) in itertools.pairwise(points):
+        values, change = values.copy(), 0.0
+        for program, states in zip(programs, paths, strict=True):
+            own = np.append(states, program.coordinates)
+            change -= log_density(program, values)
+            values[own] = end[own]
+            change += log_density(program, values)
+        gaps.append(gaps[-1] + change - (after - before))
+    if _agree(reading, gaps, magnitude) and (len(points) > 1 or len(programs) == 1):
+        return len(points) > 1
+    if len(programs) > 1:
+        # One of them is at fault, or else a point on the way had no density.
+        verdicts = [verify(reading, [program], start) for program in programs]
+        return all(verdicts)
+    raise _mismatch(reading.owners(np.append(theta, path[:1])), gaps)
+
+
+def _agree(reading: Reading, gaps: Sequence[float], magnitude: float) -> bool:
     single = any(value.dtype == "float32" for value in reading.variables.values())
-    if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
-        names = reading.owners(np.concatenate([program.coordinates, path[:1]]))
-        raise UnsupportedModelError(
-            f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
-            f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
-        )
-    return len(gaps) > 1
+    return not gaps or bool(np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude)
+
+
+def _mismatch(names: list[str], gaps: Sequence[float]) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
+        f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
+    )
 
 
 def check_start(reading: Reading, values: np.ndarray) -> None:
@@ -106,9 +134,5 @@ def verify_block(
         if np.isfinite(terms).all():
             gaps.append(density(trial) - terms.sum())
             magnitude = max(magnitude, np.abs(terms).sum())
-    single = any(value.dtype == "float32" for value in reading.variables.values())
-    if gaps and not np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude:
-        raise UnsupportedModelError(
-            f"The density of {', '.join(map(repr, names))}, as read from the model, differs from "
-            f"PyMC's own by {np.ptp(gaps):.3g}, so it cannot be sampled exactly."
-        )
+    if not _agree(reading, gaps, magnitude):
+        raise _mismatch(names or reading.owners(scales), gaps)

@@ -15,6 +15,8 @@ from pymc_pgas.data.tables import as_frame, place, tidy
 _MANY_ZEROS_SHARE = 0.05
 _MANY_ZEROS_COUNT = 5
 _LONG_RUN_OF_ZEROS = 10
+# The Hong Kong dollar, which floats in a narrow band, is twenty times this far from the US one.
+_PEG = 1e-4
 
 
 def read_series(returns: Any) -> pd.DataFrame:
@@ -36,6 +38,22 @@ def read_panel(returns: Any) -> pd.DataFrame:
     frame = _read_returns(returns)
     _check_columns(frame)
     return frame
+
+
+def check_distinct(panel: pd.DataFrame) -> None:
+    """Refuse assets of which one is the same as another, or as a sum of others."""
+    standard = panel / root_mean_square(panel)
+    correlations = standard.corr(min_periods=10).abs().to_numpy()
+    pairs = np.argwhere(np.triu(correlations > 1 - _PEG, 1))
+    names = panel.columns[pairs[0]].tolist() if len(pairs) else []
+    if not names and len(complete := standard.dropna()) > 2 * panel.shape[1]:
+        sizes, axes = np.linalg.eigh(complete.T @ complete / len(complete))
+        names = panel.columns[np.abs(axes[:, 0]) > 0.01].tolist() if sizes[0] < _PEG / 100 else []
+    if len(names) > 1:
+        raise ValueError(
+            f"The returns of {' and '.join(map(repr, names))} repeat each other, as those of a "
+            "duplicated or pegged asset do. That leaves one no noise of its own: drop its column."
+        )
 
 
 def read_regressors(regressors: Any, returns: pd.DataFrame) -> pd.DataFrame:
@@ -97,7 +115,9 @@ def coordinate(labels: pd.Index) -> Any:
     return labels.to_numpy() if labels.dtype.kind in "mM" else labels.tolist()
 
 
-def doubts(returns: pd.DataFrame, unexplained: pd.DataFrame) -> list[str]:
+def doubts(
+    returns: pd.DataFrame, unexplained: pd.DataFrame, zero_share: float = _MANY_ZEROS_SHARE
+) -> list[str]:
     """Return a warning for each sign that the data, though usable, are not what was meant."""
     found: dict[str, str] = {}
     for name in returns:
@@ -114,7 +134,7 @@ def doubts(returns: pd.DataFrame, unexplained: pd.DataFrame) -> list[str]:
                 f"The values{where} look like prices or other levels, not returns. Make returns "
                 "with 100 * np.log(prices).diff().",
             )
-        if zeros := _many_zeros(returns[name].dropna()):
+        if zeros := _many_zeros(returns[name].dropna(), zero_share):
             found.setdefault(
                 "zeros",
                 f"The returns{where} have {zeros}. The likelihood is unbounded at zero, so sigma "
@@ -169,10 +189,10 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return len(values) >= 50 and bool(np.var(np.diff(values)) < 0.2 * np.var(values))
 
 
-def _many_zeros(values: pd.Series) -> str | None:
+def _many_zeros(values: pd.Series, share: float) -> str | None:
     """Describe the exact zeros, if there are enough of them to matter."""
     zero = values.to_numpy() == 0
-    if zero.sum() >= _MANY_ZEROS_COUNT and zero.mean() > _MANY_ZEROS_SHARE:
+    if zero.sum() >= _MANY_ZEROS_COUNT and zero.mean() > share:
         return f"{zero.sum()} exact zeros in {len(zero)} values"
     starts, ends = np.flatnonzero(np.diff(zero, prepend=False, append=False)).reshape(-1, 2).T
     if len(starts) and (lengths := ends - starts).max() >= _LONG_RUN_OF_ZEROS:

@@ -26,7 +26,7 @@ def gaussian_states(model: pm.Model, plan: Plan, paths: bool = True) -> Block | 
         if name not in (*plan.paths, *plan.missing, *reading.hidden)
         if model[name].dtype.startswith("float") and model.rvs_to_transforms[model[name]] is None
     ]
-    finder = BlockFinder(reading)
+    finder, names = BlockFinder(reading), [*reading.auxiliary, *names]
 
     def block(names: list[str]) -> Block | None:
         found = finder.block(names) if names else None

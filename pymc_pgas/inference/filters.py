@@ -27,6 +27,13 @@ def _unguided(space: StateSpace, values: np.ndarray) -> FittedGuide:
     return fitted
 
 
+def transition_tables(spaces: Sequence[StateSpace], values: np.ndarray) -> list[np.ndarray]:
+    """The intercepts, φ's and σ's as (3, path, 1): of the first states, and of the later ones."""
+    tables = [_unguided(space, values).density.table[:, :1] for space in spaces]
+    kinds = [FIRST_MEAN, PHI, FIRST_SD], [INTERCEPT, PHI, SIGMA]
+    return [np.stack([table[rows] for table in tables], axis=1) for rows in kinds]
+
+
 class ForwardFilter:
     """The unconditional bootstrap filter for one path, a time at a time.
 
@@ -90,11 +97,7 @@ class CoupledFilter:
         self._weigher = Weigher(terms, spaces, values, particles)
         self.current, self.previous = self._weigher.current, self._weigher.previous
         self.log_weights, self._rng = np.zeros(particles), rng
-        tables = [_unguided(space, values).density.table[:, :1] for space in spaces]
-        self._first, self._later = (
-            np.stack([table[rows] for table in tables], axis=1)
-            for rows in ([FIRST_MEAN, PHI, FIRST_SD], [INTERCEPT, PHI, SIGMA])
-        )
+        self._first, self._later = transition_tables(spaces, values)
 
     def advance(self, t: int) -> None:
         self._resample()
@@ -109,7 +112,7 @@ class CoupledFilter:
         if weights.mean() ** 2 >= _FORWARD.threshold * np.mean(weights**2):
             self.previous[:] = self.current
         else:
-            self._keep(systematic_picks(weights, self._rng))
+            self._keep(systematic_picks(weights, self._rng, len(weights)))
             self.log_weights[:] = top + np.log(weights.mean())
 
     def _keep(self, picks: np.ndarray) -> None:
@@ -155,7 +158,7 @@ class KalmanFilter(CoupledFilter):
         self.before = self.before.take(picks)
 
 
-def systematic_picks(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """As many indices as there are weights, in proportion to them, and in order."""
-    spots = (np.arange(len(weights)) + rng.random()) * weights.mean()
+def systematic_picks(weights: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Indices in proportion to some weights, and in order."""
+    spots = (np.arange(count) + rng.random()) * (weights.sum() / count)
     return np.searchsorted(weights.cumsum()[:-1], spots)

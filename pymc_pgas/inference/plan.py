@@ -1,10 +1,15 @@
 """The plan: which updates each step makes on a model, and in what order."""
 
+import contextlib
 import weakref
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 
+from pymc_pgas.inference.gaussian.choice import trial_point
+from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.gaussian.marginal import Scales
 from pymc_pgas.inference.opening import Opening
 from pymc_pgas.inference.roles import Roles, StateSpace
@@ -14,14 +19,19 @@ from pymc_pgas.inference.updates.centred import CentredUpdate
 from pymc_pgas.inference.updates.columns import ColumnUpdate
 from pymc_pgas.inference.updates.covariance import CovarianceUpdate
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
+from pymc_pgas.inference.updates.panel import PanelUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
 from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.spread import spread_updates
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.gaussian.blocks import NO_BLOCK
 from pymc_pgas.structure.reading import reading_for
 
 __all__ = ["Plan", "StateSpace", "plan_for"]
+
+Move = TypeVar("Move", bound=Update)
 
 
 def _mean(rates: list[float]) -> float:
@@ -51,32 +61,87 @@ class Plan(Roles):
 
     def path_schedule(self, names: list[str], method: str, particles: int) -> Schedule:
         spaces = [space for space in self.spaces if space.series.name in names]
-        return Schedule([PathUpdate(s, particles, method == "guided") for s in spaces], _OF_PATHS)
+        updates = self._round_the_panel(
+            spaces, lambda space: PathUpdate(space, particles, method == "guided"), method
+        )[1]
+        return Schedule(updates, _OF_PATHS)
 
     def parameter_schedule(self, model: pm.Model, names: list[str], method: str) -> Schedule:
         large = [name for name in self.covariances if name in names]
-        owned = self.reading.entries(name for name in names if name not in large)
+        owned = mine = self.reading.entries(name for name in names if name not in large)
         gaussians = self._gaussians(names, owned, method == "guided")
         for gaussian in gaussians:
             owned = np.setdiff1d(owned, self._settled_by(gaussian))
         wide = [each for each in self.columns.values() if set(each.names) <= set(names)]
         owned = np.setdiff1d(owned, self.reading.entries(n for each in wide for n in each.names))
+        owned = np.setdiff1d(owned, self.panel.places if self.panel else [])
         draws = [*map(ColumnUpdate, wide), *gaussians]
+
         spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
         in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in spaces)
-        joints = [WhitenedUpdate(space, owned, in_parts) for space in spaces]
+        joints, moves = self._round_the_panel(
+            spaces,
+            lambda space: WhitenedUpdate(space, owned, in_parts),
+            method,
+            self._loadings(mine),
+        )
+        panel, searches = moves[: bool(self.panel)], moves[bool(self.panel) :]
         if method == "guided":
-            updates = self._guided(joints, owned, in_parts)
+            updates = moves + self._guided(joints, owned, in_parts) + self._pooled(owned)
+            updates += spread_updates(self, searches, owned)
         else:
-            updates = self._given_paths(spaces if method == "paper" else [], owned, in_parts)
+            updates = panel + self._given_paths(
+                spaces if method == "paper" else [], owned, in_parts
+            )
         updates += draws
+        self.verify_conditionals(program for update in updates for program in update.programs)
         if (sweeps := max((each.sweeps for each in wide), default=1)) > 1:
             paths = self.path_schedule(self.paths, method, WIDTH).updates
             updates += [*paths, *updates] * (sweeps - 1)
         # It comes last, since it leaves the opaque tensors in the flat point out of date.
         if large:
             updates.append(CovarianceUpdate(model, self, large))
-        return Schedule(updates, _OF_PARAMETERS, Opening(model, self, names, joints, draws))
+        opening = Opening(model, self, names, searches, [*panel, *draws])
+        return Schedule(updates, _OF_PARAMETERS, opening)
+
+    def _round_the_panel(
+        self,
+        spaces: list[StateSpace],
+        make: Callable[[StateSpace], Move],
+        method: str,
+        loadings: Loadings | None = None,
+    ) -> tuple[list[Move], list[Any]]:
+        """An update for each path; and the same in order, with some inside the panel's update.
+
+        That comes first, since the others may read the factors.
+        """
+        found = [self.without_factors(space) if method == "guided" else None for space in spaces]
+        moves = [
+            make(each[1] if each else space) for space, each in zip(spaces, found, strict=True)
+        ]
+        inner = [(each[0], move) for move, each in zip(moves, found, strict=True) if each]
+        outer = [move for move, each in zip(moves, found, strict=True) if not each]
+        if not self.panel:
+            return moves, outer
+        # The loadings' moves shift the factors' paths, whether or not this step moves those.
+        programs = [space.program for space in self.spaces]
+        return moves, [PanelUpdate(self.panel, inner, programs, loadings), *outer]
+
+    def _loadings(self, owned: np.ndarray) -> Loadings | None:
+        with contextlib.suppress(NotImplementedError):
+            return self.panel and Loadings(
+                self.reading, self.panel, owned, trial_point(self.reading)
+            )
+        return None
+
+    def _pooled(self, owned: np.ndarray) -> list[Update]:
+        """The paths and their parameters all move together, as they would round a Gaussian block."""
+        if not self.pooled or not np.isin(self.pooled.coordinates, owned).any():
+            return []
+        scales = Scales(np.intersect1d(self.pooled.coordinates, owned), self.pooled.series)
+        names = {series.name for series in scales.series}
+        paths = [space.program for space in self.spaces if space.series.name in names]
+        return [GaussianUpdate(self.marginal(NO_BLOCK, scales), paths)]
 
     def _gaussians(self, names: list[str], owned: np.ndarray, guided: bool) -> list[GaussianUpdate]:
         """An update for each block that lies within these variables and the paths."""
@@ -100,14 +165,16 @@ class Plan(Roles):
     def _guided(
         self, joints: list[WhitenedUpdate], owned: np.ndarray, in_parts: bool
     ) -> list[Update]:
-        """Each path's parameters move with it, and the rest singly."""
+        """The parameters that do not move with a path move singly."""
         left = owned
         for joint in joints:
             left = np.setdiff1d(left, joint.space.joint)
-        updates: list[Update] = [*joints]
+        updates: list[Update] = []
         for block in self._singles(left):
             program = self.conditional(block)
-            updates.append(ConditionalUpdate(program, WIDTH - 1, in_parts, reports=not updates))
+            updates.append(
+                ConditionalUpdate(program, WIDTH - 1, in_parts, reports=not (joints or updates))
+            )
         levels = {k: joint for joint in joints for k in joint.space.level if k in owned}
         for k, joint in levels.items():
             updates.append(LevelUpdate(self.conditional(np.array([k])), 1, in_parts, joint=joint))

@@ -1,6 +1,7 @@
 """Decides who moves what, compiles the densities for it, and checks them against the model."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
@@ -12,13 +13,16 @@ from pymc_pgas.compiler.verification import verify
 from pymc_pgas.inference.gaussian.choice import (
     by_columns,
     choose_blocks,
+    choose_panel,
+    choose_pooled,
     choose_scales,
     trial_point,
 )
 from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
+from pymc_pgas.inference.updates.panel import MEAN, MIXING, VARIANCE
 from pymc_pgas.kernels.jit import load_kernels
-from pymc_pgas.structure.density.expressions import entries_of
+from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.paths import is_ar1, is_time_series, read_path
@@ -27,7 +31,7 @@ from pymc_pgas.structure.series import Series
 
 #: The most parameters in one joint proposal, and the most that one variable may bring to a path.
 MOST_JOINT, MOST_WIDE = 12, 256
-#: A parameter that many paths share joins only this many: each must evaluate all the others.
+#: A parameter of many paths' likelihoods joins only this many: each must evaluate all the others.
 MOST_SHARING = 3
 
 
@@ -61,6 +65,8 @@ class Roles:
         self.reading = reading = reading_for(model)
         self._conditionals: dict[bytes, Program] = {}
         self._marginals: dict[tuple[Block, bytes], Marginal] = {}
+        self._integrated: dict[StateSpace, StateSpace] = {}
+        self._checked: set[Program] = set()
         self._shares = np.zeros(reading.size, int)
         self.refusals: dict[str, UnsupportedModelError] = {}
         #: The names of the paths, of the missing observations, and of the joint step's parameters.
@@ -70,9 +76,11 @@ class Roles:
         floats = [rv for rv in floats if rv.name not in self.paths + self.missing]
         continuous = [rv.name for rv in floats if not is_time_series(rv)]
         readable = [rv.name for rv in floats if rv.name not in reading.hidden]
-        #: The Gaussian blocks; and their variables, less the paths, which CPF-AS moves too.
-        self.blocks = choose_blocks(reading, self.paths, readable)
-        self.drawn = [n for n in readable if any(n in block.names for block in self.blocks)]
+        #: The factors; the other Gaussian blocks; and the variables of both, less the paths.
+        self.panel = choose_panel(reading, [name for name in readable if name in continuous])
+        self.blocks = choose_blocks(reading, self.paths, readable, self.panel)
+        blocks = self.blocks + ([self.panel.block] if self.panel else [])
+        self.drawn = [name for name in readable if any(name in block.names for block in blocks)]
         # Only a block's update keeps a product up to date.
         multiplied = {n for p in reading.products.values() for n in reading.owners(p.entries)}
         plain = [name for name in continuous if name not in multiplied]
@@ -81,14 +89,19 @@ class Roles:
         #: For each block, what moves with it integrated out.
         self.scales = {b: choose_scales(reading, b, self._free, self.paths) for b in self.blocks}
         self.parameters = self.drawn + [n for b in self.blocks for n in self._around(b)]
-        load_kernels()
-        self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
-        self._add_small_parents(model)
+        if self.panel:
+            names = reading.owners(np.intersect1d(self.panel.block.inputs(), self._free))
+            self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_WIDE]
         #: For each continuous variable but the paths and the gaps, all that its prior depends on.
         self.hyperparameters = {
             rv.name: {v.name for v in ancestors(rv.owner.inputs) if v in model.free_RVs}
             for rv in floats
         }
+        #: What ties paths' dynamics together, and moves with all of them at once.
+        self.pooled = self._pool()
+        load_kernels(gaussian=bool(self.panel))
+        self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
+        self._add_small_parents(model)
         #: The parameters of multivariate normal rows that are too many for the moves above.
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
         self.covariances = [n for n in continuous if n in rows and n not in self.parameters]
@@ -100,18 +113,52 @@ class Roles:
                 self.columns[block].verify(reading, trial_point(reading))
             else:
                 self.marginal(block, scales)
-        verdicts = [verify(reading, space.program) for space in self.spaces]
         #: False if the model's own start point had no density, so that the check is still to do.
-        self.verified = all(verdicts)
+        self.verified = verify(reading, [space.program for space in self.spaces])
 
     def conditional(self, coordinates: np.ndarray) -> Program:
         """The density of some parameters given everything else, the paths included."""
         if (key := coordinates.tobytes()) not in self._conditionals:
-            program = Program(arrange(self.reading.terms, coordinates, None), coordinates, None)
-            if not any(np.isin(coordinates, s.program.coordinates).all() for s in self.spaces):
-                verify(self.reading, program)
-            self._conditionals[key] = program
+            terms = list(self.reading.rows_reading(coordinates).values())
+            self._conditionals[key] = Program(arrange(terms, coordinates, None), coordinates, None)
         return self._conditionals[key]
+
+    def verify_conditionals(self, programs: Iterable[Program]) -> None:
+        """Those that are no part of a path's density, which has been checked."""
+        own = set(self._conditionals.values()).difference(self._checked)
+        new = [p for p in programs if p in own and not self._shares[p.coordinates].all()]
+        if new:
+            verify(self.reading, new)
+            self._checked.update(new)
+
+    def without_factors(self, space: StateSpace) -> tuple[int, StateSpace] | None:
+        """The panel's line that a path sets, and the path's problem with the factors integrated out."""
+        panel, series, coordinates = self.panel, space.series, space.program.coordinates
+        if not panel or (number := panel.line_of(series.entries)) is None:
+            return None
+        if space not in self._integrated:
+            line, days = panel.lines[number], panel.places.shape[1]
+            rows = (
+                self.reading.length + row * days + line.days for row in (MEAN, VARIANCE, MIXING)
+            )
+            terms = [line.integrated(*(Expression("value", (), index) for index in rows))]
+            found = self.reading.rows_reading(np.append(series.entries, coordinates))
+            terms += [part for term, part in found.items() if term not in panel.block.squares]
+            program = Program(arrange(terms, coordinates, series), coordinates, series)
+            self._integrated[space] = replace(space, program=program)
+        return number, self._integrated[space]
+
+    def _pool(self) -> Scales | None:
+        taken = {name for block in self.blocks for name in block.names}
+        taken.update(series.name for scales in self.scales.values() for series in scales.series)
+        series = [s for s in self.reading.series if s.name in self.paths and s.name not in taken]
+        names = self.reading.owners(self._free)
+        small = self.reading.entries(
+            n for n in names if len(self.reading.entries([n])) <= MOST_WIDE
+        )
+        self._shared, scales = choose_pooled(self.reading, small, series, self.hyperparameters)
+        self.parameters += self.reading.owners(scales.coordinates)
+        return scales if scales.series else None
 
     def marginal(self, block: Block, scales: Scales) -> Marginal:
         """The density of some scales given everything else, with a block integrated out."""
@@ -164,40 +211,43 @@ class Roles:
                     "which ties several times together or cannot be shown not to. A term may "
                     "involve only one state of the path, or two neighbouring ones."
                 )
-        for series in reading.series:
-            for term in reading.terms if series.name == name else []:
+        for series in (series for series in reading.series if series.name == name):
+            for term in reading.rows_reading(series.entries).values():
                 check_markov(term, series)
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading
-        free = self._free[self._shares[self._free] < MOST_SHARING]
-        transition = np.intersect1d(entries_of(series.transition), free)
+        free = np.setdiff1d(self._free[self._shares[self._free] < MOST_SHARING], self._shared)
+        if self.panel and (line := self.panel.line_of(series.entries)) is not None:
+            free = self.panel.may_move(free, line)
+        transition = np.intersect1d(entries_of(series.transition), self._free)
         self.parameters += reading.owners(transition)
-        joint, wide = self._sort_parameters(series, transition, np.setdiff1d(free, transition))
+        terms = reading.rows_reading(series.entries).values()
+        joint, wide = self._sort_parameters(
+            series,
+            [term for term in terms if term.name != series.name],
+            np.intersect1d(transition, free),
+            np.setdiff1d(free, transition),
+        )
         coordinates = np.concatenate([joint, wide])
         self._shares[coordinates] += 1
 
         mean = np.intersect1d(entries_of(series.transition[:1]), transition)
         persistence = np.intersect1d(entries_of(series.transition[1:3]), transition)
-        program = Program(arrange(reading.terms, coordinates, series), coordinates, series)
+        terms = reading.rows_reading(np.append(series.entries, coordinates)).values()
+        program = Program(arrange(list(terms), coordinates, series), coordinates, series)
         return StateSpace(
             series, program, joint, wide, persistence, np.setdiff1d(mean, persistence)
         )
 
     def _sort_parameters(
-        self, series: Series, joint: np.ndarray, free: np.ndarray
+        self, series: Series, terms: list[Term], joint: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Class the likelihood's parameters as joint or wide, the smallest variable first."""
         reading = self.reading
-        terms, uses = [], np.zeros(reading.size)
-        for term in reading.terms:
-            if term.name != series.name and (rows := series.latest(term) >= 0).any():
-                terms.append(term)
-                for index in term.indices:
-                    read = np.broadcast_to(index, term.rows)[rows]
-                    uses += np.bincount(read[read < reading.size], minlength=reading.size)
-
-        used, wide = free[uses[free] > 0], free[:0]
+        reads = [np.broadcast_to(index, term.rows) for term in terms for index in term.indices]
+        entries, counts = np.unique(np.concatenate([free[:0], *reads]), return_counts=True)
+        used, wide = np.intersect1d(entries, free), free[:0]
         groups = {n: np.intersect1d(reading.entries([n]), used) for n in reading.owners(used)}
         for name, group in sorted(groups.items(), key=lambda item: len(item[1])):
             # If no term has two of them, moving them singly loses nothing.
@@ -206,7 +256,9 @@ class Roles:
                 joint = np.append(joint, group)
                 self.parameters.append(name)
             # A variable with an entry for each day, or each month, is left to PyMC altogether.
-            elif len(group) <= MOST_WIDE and uses[group].mean() > max(series.length / 8, 4):
+            elif len(group) <= MOST_WIDE and counts[np.isin(entries, group)].mean() > max(
+                series.length / 8, 4
+            ):
                 wide = np.append(wide, group)
                 self.parameters += [name] if apart else []
         return joint, wide

@@ -52,8 +52,10 @@ class Schedule:
         reports: dict[str, list[Any]] = defaultdict(list)
         for update in self.updates:
             learns = tuning and (adapt or update.needs_tuning)
-            for name, value in update.step(values, stream, learns).items():
-                reports[name].append(value)
+            found = update.step(values, stream, learns)
+            for report in found if isinstance(found, list) else [found]:
+                for name, value in report.items():
+                    reports[name].append(value)
             if learns:
                 update.tune(values)
         return {name: each.combine(reports[name]) for name, each in self.statistics.items()}

@@ -52,10 +52,12 @@ def undo_collapse(roles: Roles, values: np.ndarray, owned: list[str], chosen: bo
 
 
 def draw_tied_paths(roles: Roles, values: np.ndarray, rng: np.random.Generator) -> None:
-    """Draw the paths whose parameters move with another path."""
+    """Draw the paths whose parameters do not all move with that path alone."""
+    moved = np.concatenate([space.program.coordinates for space in roles.spaces])
     for space in _flat_spaces(roles, values):
-        others = (other.program.coordinates for other in roles.spaces if other is not space)
-        if any(np.isin(space.inputs, coordinates).any() for coordinates in others):
+        own = np.isin(space.inputs, space.program.coordinates)
+        pooled = roles.pooled and np.isin(space.inputs, roles.pooled.coordinates).any()
+        if pooled or ((moved == space.inputs[:, None]).sum(axis=1) > own).any():
             draw_path(space.program.guide(), values, rng)
 
 

@@ -15,6 +15,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_pgas.distributions import PhiSigma
 
+Dims = str | tuple[str, ...] | None
+
 
 class JointPrior(NamedTuple):
     """The arguments of a default `PhiSigma`."""
@@ -43,10 +45,10 @@ def checked_overrides(priors: Mapping[str, Any] | None, names: list[str]) -> Map
     return priors
 
 
-def declare(name: str, prior: Any, dims: str | None = None) -> TensorVariable:
+def declare(name: str, prior: Any, dims: Dims = None) -> TensorVariable:
     """Add a parameter to the model in context, from a distribution, a function or a number."""
     model = pm.modelcontext(None)
-    shape = () if dims is None else (len(model.coords[dims]),)
+    shape = tuple(len(model.coords[dim]) for dim in convert_dims(dims) or ())
     if isinstance(prior, Variable):
         return _from_distribution(name, prior, dims)
     if isinstance(prior, type):
@@ -99,7 +101,7 @@ def is_distribution(prior: Any) -> bool:
     return isinstance(op, RandomVariable | SymbolicRandomVariable)
 
 
-def _from_distribution(name: str, prior: TensorVariable, dims: str | None) -> TensorVariable:
+def _from_distribution(name: str, prior: TensorVariable, dims: Dims) -> TensorVariable:
     """Register a copy of a ``.dist()``, or of the one ``.dist()`` that a formula is made of."""
     sources = _random_sources(prior)
     if len(sources) != 1 or any(source.name is not None for source in sources):
@@ -109,7 +111,7 @@ def _from_distribution(name: str, prior: TensorVariable, dims: str | None) -> Te
         )
     [source] = sources
     model = pm.modelcontext(None)
-    shape = () if dims is None else (len(model.coords[dims]),)
+    shape = tuple(len(model.coords[dim]) for dim in convert_dims(dims) or ())
     if prior.ndim > len(shape) or prior.type.shape not in ((), (None,), (1,), shape):
         raise ValueError(
             f"The prior of {name!r} has shape {prior.type.shape}, but {name} has shape {shape}."

@@ -25,7 +25,7 @@ from pymc_pgas.sampling.assignment import (
     check_roles,
     drop_nuts_options,
 )
-from pymc_pgas.sampling.caller import current_call
+from pymc_pgas.sampling.caller import SampleCall, current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
 from pymc_pgas.structure.series import Series
@@ -75,6 +75,10 @@ class ParticleGibbsStep(BlockedStep):
     def _claims(plan: Plan) -> list[str]:
         """The variables that a bare `pm.sample()` should give to the step."""
 
+    def _hear(self, call: SampleCall) -> None:
+        """Suit the step to what `pm.sample` was asked for."""
+        return
+
     # What PyMC asks of the class
 
     @classmethod
@@ -101,10 +105,13 @@ class ParticleGibbsStep(BlockedStep):
         self._prepared = False  # and so it stays if this is interrupted, or fails
         self._programs = self._prepare()
         given = any(program.last_given >= reading.size for program in self._programs)
-        self._needs_opaque = given or bool(plan.blocks)
+        self._needs_opaque = given or bool(plan.blocks or plan.panel or plan.pooled)
         self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
         moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
-        self._written = list({*reading.owners(np.array(moved)), *self.names, *reading.walks})
+        factors = set(plan.panel.block.names if plan.panel else []).difference(reading.auxiliary)
+        self._written = list(
+            {*reading.owners(np.array(moved)), *self.names, *reading.walks, *factors}
+        )
         # Forecasts start from these when the path is left out of the trace.
         self._ends = {
             _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces
@@ -126,6 +133,7 @@ class ParticleGibbsStep(BlockedStep):
         if call := current_call():
             check_model(self.model, call)
             self._follow_model()
+            self._hear(call)
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
@@ -179,8 +187,8 @@ class ParticleGibbsStep(BlockedStep):
         reading = self.plan.reading
         if not self.plan.verified:
             check_start(reading, values)
-            for program in self._programs:
-                verify(reading, program, values)
+            if self._programs:
+                verify(reading, self._programs, values)
         elif not all(np.isfinite(log_density(program, values)) for program in self._programs):
             check_start(reading, values)
 

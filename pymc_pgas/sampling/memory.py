@@ -51,7 +51,11 @@ def check_trace(plan: Plan, call: SampleCall) -> None:
     found = evaluate(outputs, {v: reading.example[v.name] for v in reading.variables.values()})
     sizes = {var.name: np.size(found[out]) for var, out in zip(traced, outputs, strict=True)}
     if (size := copies * sum(sizes.values())) > limit:
-        small = [name for name, count in sizes.items() if count < 1000]
+        days = {space.series.length + lag for space in plan.spaces for lag in (-1, 0, 1)}
+        shapes = {var.name: np.shape(found[out]) for var, out in zip(traced, outputs, strict=True)}
+        small = [
+            n for n, shape in shapes.items() if days.isdisjoint(shape) and n not in plan.missing
+        ]
         raise MemoryError(
             f"The trace would need {size / 1e9:,.1f} GB, and there are {limit / 1e9:,.1f} GB. "
             f"Leave {max(sizes, key=sizes.__getitem__)!r} out of it, with "

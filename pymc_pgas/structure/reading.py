@@ -5,6 +5,7 @@ import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pytensor.tensor import TensorVariable
 from pymc_pgas.structure.changes import Snapshot
 from pymc_pgas.structure.density.expressions import Term, entries_of
 from pymc_pgas.structure.density.log_densities import Factor, find_factors, find_missing
+from pymc_pgas.structure.density.rows import RowFinder
 from pymc_pgas.structure.density.translator import Translator, upstream
 from pymc_pgas.structure.errors import UnsupportedModelError, shape_error
 from pymc_pgas.structure.evaluate import evaluate, expand
@@ -31,6 +33,8 @@ class Reading:
     def __init__(self, model: pm.Model) -> None:
         self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
         example = _example_point(model)
+        self.example = {value.name: array for value, array in example.items()}
+        ordinary = self.near_the_start(np.random.default_rng(0), 0.3)
         self.missing = [item for item in find_missing(model) if can_draw(model, item, example)]
         paths = {
             path.rv: Path(path.rv, *expand(model.replace_rvs_by_values(path.parameters)))
@@ -38,22 +42,29 @@ class Reading:
         }
         self.factors = [
             replace(f, parts=expand(f.parts), reference=expand(f.reference))
-            for f in find_factors(model, paths, self.missing)
+            for f in find_factors(
+                model, paths, self.missing, {v: ordinary[v.name] for v in example}
+            )
         ]
+        #: Factors that the model has integrated out. They follow its variables in the flat point,
+        #: and each step must draw them before it reads them.
+        self.auxiliary = {f.name: f.hidden for f in self.factors if f.hidden is not None}
+        example |= {var: np.zeros(var.type.shape) for var in self.auxiliary.values()}
+        self._blanks = [example[var] for var in self.auxiliary.values()]
+        placed = self.variables | self.auxiliary
         densities = [part for f in self.factors for part in (*f.parts, *f.reference)]
         self._snapshot = Snapshot(model, densities)
         translator = _open(self.factors, paths.values(), example)
-        self.shapes = {name: translator.shapes[value] for name, value in self.variables.items()}
+        self.shapes = {name: translator.shapes[value] for name, value in placed.items()}
         self.spans = {
             name: slice(translator.starts[value], translator.starts[value] + translator.size(value))
-            for name, value in self.variables.items()
+            for name, value in placed.items()
         }
         self._layout = {
             name: (value.name, self.spans[name], self.shapes[name], np.dtype(value.dtype))
             for name, value in self.variables.items()
         }
         self.size = sum(map(translator.size, example))
-        self.example = {value.name: array for value, array in example.items()}
         self._idle_functions: list[Any] = []
         # Each thread's last point in both coordinates, since one step hands it to the next.
         self._latest: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -72,7 +83,7 @@ class Reading:
         terms = self._without_missing(
             term
             for factor in self.factors
-            for term in _terms(translator, factor, whole=model[factor.name] in paths)
+            for term in _terms(translator, factor, whole=model.named_vars.get(factor.name) in paths)
         )
         self.series = [s for path in paths.values() for s in self._series(translator, path)]
         # A walk takes the place of its innovations: plain variables, and the largest by choice.
@@ -81,10 +92,12 @@ class Reading:
             plain = model.rvs_to_transforms[rv] is None and rv.dtype.startswith("float")
             if plain and not is_time_series(rv):
                 preference[self.spans[rv.name]] = len(self.entries([rv.name]))
-        example = np.concatenate([np.zeros(0), *self.example.values()], axis=None, dtype=float)
+        example = np.concatenate(
+            [[], *self.example.values(), *self._blanks], axis=None, dtype=float
+        )
         self.terms = maps.rewrite(terms, example, preference, lambda k: self.owners(k[-1:])[0])
 
-        own = set(self.variables.values())
+        own = {*self.variables.values(), *self.auxiliary.values()}
         #: The tensors that were not written out, by where they lie after the point's own entries.
         self.opaque = {start: var for var, start in translator.starts.items() if var not in own}
         #: Those that are data times a matrix of entries; and the variables behind the others.
@@ -113,9 +126,8 @@ class Reading:
     def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
         """The point as one new vector, followed if asked by the opaque tensors."""
         arrays = [point[key] for key, _, _, _ in self._layout.values()]
-        if opaque and self.opaque:
-            arrays += self._opaque_values(arrays)
-        values = np.concatenate(arrays, axis=None, dtype=float)
+        computed = self._opaque_values(arrays) if opaque and self.opaque else []
+        values = np.concatenate(arrays + self._blanks + computed, axis=None, dtype=float)
         if self._centrings:
             declared, centred = self._latest.get(threading.get_ident(), (values[:0], values))
             if np.array_equal(declared, values[: self.size]):
@@ -146,6 +158,10 @@ class Reading:
         spans = self.spans.items()
         return [name for name, s in spans if ((entries >= s.start) & (entries < s.stop)).any()]
 
+    @cached_property
+    def rows_reading(self) -> RowFinder:
+        return RowFinder(self.terms)
+
     def inputs_of(self, tensors: Sequence[TensorVariable]) -> list[str]:
         found = upstream(tensors)
         return [name for name, value in self.variables.items() if value in found]
@@ -154,6 +170,9 @@ class Reading:
         """Each factor's log density by element, as PyMC defines it, and any Jacobian. Slow."""
         point = self.unflatten(values, self.variables)
         known = {value: point[value.name] for value in self.variables.values()}
+        known |= {
+            v: values[self.spans[n]].reshape(self.shapes[n]) for n, v in self.auxiliary.items()
+        }
         found = evaluate([part for factor in self.factors for part in factor.reference], known)
         terms = {f.name: [found[part] for part in f.reference] for f in self.factors}
         for centring, scales in zip(self._centrings, self._declared(values)[1], strict=True):

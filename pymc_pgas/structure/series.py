@@ -17,6 +17,10 @@ class Series(NamedTuple):
     length: int
     transition: Sequence[Expression]  # as `Path.parameters`
 
+    @property
+    def entries(self) -> np.ndarray:
+        return np.arange(self.start, self.start + self.length)
+
     def times(self, term: Term, index: np.ndarray) -> np.ndarray:
         """The time of the state that each row reads through this index, or -1."""
         time = np.broadcast_to(index - self.start, term.rows)

@@ -42,7 +42,7 @@ class Setting(NamedTuple):
 SETTINGS = [
     *(Setting(name) for name in ["normal", "student", "multivariate", "leverage", "jumps"]),
     *(Setting(name) for name in ["correlated", "several-paths", "trend", "factor"]),
-    *(Setting(name) for name in ["moving-trend", "drifting", "equations"]),
+    *(Setting(name) for name in ["moving-trend", "drifting", "equations", "factors", "pooled"]),
     *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
@@ -85,15 +85,20 @@ def _transform(model, name, direction):
     return pytensor.function([batch], mapped, mode="FAST_COMPILE")
 
 
-def blocks_without_the_data(reading, paths, others):
+def blocks_without_the_data(reading, paths, others, panel):
     """In Geweke's test the data are a free variable, which the steps must leave alone."""
-    return choice.choose_blocks(reading, paths, [name for name in others if name != "y"])
+    return choice.choose_blocks(reading, paths, [name for name in others if name != "y"], panel)
+
+
+def panel_without_the_data(reading, others):
+    return choice.choose_panel(reading, [name for name in others if name != "y"])
 
 
 def frozen_steps(model, setting, points, rng):
     """The steps by name, as they are when tuning on some exact draws has ended."""
     with (
         mock.patch.object(roles, "choose_blocks", blocks_without_the_data),
+        mock.patch.object(roles, "choose_panel", panel_without_the_data),
         # A trend of six days is read as a long one is.
         mock.patch.object(linear, "LEAST_ENTRIES", 6),
         mock.patch.object(choice, "LEAST_ENTRIES", 6),

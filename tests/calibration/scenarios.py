@@ -382,6 +382,67 @@ class Equations(SeveralPaths):
         return super().log_terms(values, errors)
 
 
+class Factors(NoLevel):
+    """Three assets and two declared factors, with triangular loadings and Student-t errors."""
+
+    day = (3,)
+
+    def declare_parameters(self):
+        common = Process(0.0, np.full(2, 0.8), pm.Gamma("sigma", 4, 8, shape=2))
+        return {"g": common, "own": Process(pm.Normal("mu", 0, 0.5, shape=3), np.full(3, 0.8), 0.4)}
+
+    def draw_parameters(self, rng, count):
+        return {
+            "sigma": rng.gamma(4, 1 / 8, (count, 2)),
+            "mu": rng.normal(0, 0.5, (count, 3)),
+            "leading": rng.gamma(9, 1 / 12, (count, 2)),
+            "others": rng.normal(0.5, 0.3, (count, 3)),
+        }
+
+    def processes(self, values):
+        sigma = values["sigma"]
+        # The factors are watched as a path is, and `draw_prior` gives them their scale.
+        own = {"own": Process(values["mu"], 0.8, 0.4), "f": Process(0.0, 0.0, np.ones_like(sigma))}
+        return {"g": Process(0.0, 0.8, sigma)} | own
+
+    def draw_prior(self, rng, length, count):
+        values = super().draw_prior(rng, length, count)
+        return values | {"f": values["f"] * np.exp(values["g"] / 2)}
+
+    def declare_data(self, g, own, **data):
+        leading, others = (
+            pm.Gamma("leading", 9, 12, shape=2),
+            pm.Normal("others", 0.5, 0.3, shape=3),
+        )
+        loadings = pt.zeros((3, 2))[[0, 1], [0, 1]].set(leading)[[1, 2, 2], [0, 0, 1]].set(others)
+        mean = (loadings[:, :, None] * pm.Normal("f", 0, pt.exp(g / 2))).sum(axis=1)
+        pm.StudentT("y", nu=6, mu=mean.T, sigma=pt.exp(own.T / 2), **data)
+
+    def noise(self, values):
+        loadings = np.zeros((*values["mu"].shape, 2))
+        loadings[..., [0, 1], [0, 1]] = values["leading"]
+        loadings[..., [1, 2, 2], [0, 0, 1]] = values["others"]
+        mean, scale = loadings @ values["f"], np.exp(values["own"] / 2)
+        return 6, mean.swapaxes(-1, -2), scale.swapaxes(-1, -2)
+
+
+class Pooled(SeveralPaths):
+    """The assets share φ, and their σ's have a common prior."""
+
+    def declare_parameters(self):
+        logs = pm.Normal("log_sigma", -0.8, pm.Gamma("spread", 2, 6), shape=2)
+        phi = pm.Beta("phi", 10, 2) * pt.ones(2)
+        return {"x": Process(0.0, pt.specify_shape(phi, 2), pt.exp(logs))}
+
+    def draw_parameters(self, rng, count):
+        spread = rng.gamma(2, 1 / 6, count)
+        logs = rng.normal(-0.8, spread[:, None], (count, 2))
+        return {"phi": rng.beta(10, 2, count), "spread": spread, "log_sigma": logs}
+
+    def processes(self, values):
+        return {"x": Process(0.0, values["phi"][..., None], np.exp(values["log_sigma"]))}
+
+
 SCENARIOS = {
     "normal": Normal(),
     "conjugate": Conjugate(),
@@ -396,6 +457,8 @@ SCENARIOS = {
     "moving-trend": MovingTrend(),
     "drifting": Drifting(),
     "equations": Equations(),
+    "factors": Factors(),
+    "pooled": Pooled(),
 }
 
 
@@ -428,7 +491,8 @@ def statistics(scenario, values, y):
 def six_days(scenario):
     """Data short enough for rejection sampling, and long enough for the filter to resample."""
     panel = np.array([[0.6, 0.9], [-2.0, -1.1], [1.3, 1.7], [0.2, -0.6], [-0.4, -0.3], [1.8, 1.0]])
-    return panel if scenario.day else panel[:, 0]
+    panel = np.column_stack([panel, panel.mean(axis=1)[::-1]])
+    return panel[:, : scenario.day[0]] if scenario.day else panel[:, 0]
 
 
 def draw_posterior(scenario, rng, y, count, batch=200_000):

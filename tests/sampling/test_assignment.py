@@ -92,7 +92,7 @@ def test_bad_settings_are_errors(build, message):
 
 @pytest.mark.parametrize("summed", [True, False])
 def test_a_second_series_of_states_sends_the_whole_model_to_nuts(summed):
-    with pm.Model() as model:
+    with pm.Model():
         noise, x = pm.Laplace("steps", 0, 1, shape=70), pgas.AR1("x", 0, 0.9, 0.3, shape=70)
         pm.Normal(
             "y", noise.cumsum() if summed else noise, pm.math.exp(x / 2), observed=np.ones(70)

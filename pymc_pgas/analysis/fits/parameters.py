@@ -36,9 +36,8 @@ class Points:
         self, model: pm.Model, plan: Plan, names: Collection[str], states: Block | None = None
     ) -> None:
         self.model, self.reading = model, plan.reading
-        latent = {
-            model[name] for name in (*plan.paths, *plan.missing, *(states.names if states else []))
-        }
+        drawn = {*plan.paths, *plan.missing, *(states.names if states else [])}
+        latent = {rv for rv in model.free_RVs if rv.name in drawn}
         self.free = [rv for rv in model.free_RVs if rv not in latent]
         self.given = [rv for rv in self.free if rv.name in names]
         views = [d for d in model.deterministics if _parents(model, [d]) <= set(self.free)]
@@ -167,6 +166,33 @@ def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
             raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
     _warn_of_conflicts(values, model)
     return values
+
+
+def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
+    """The model; or a copy with those deterministics fixed that it works out otherwise than the fit.
+
+    A model of other days may arrange its free variables differently, as `fsv_model` does when other
+    assets lead its factors.
+    """
+    draws, names = posterior(fit), parameter_names(model)
+    draws = in_model_order(draws[[name for name in names if name in draws]], model)
+    first = {name: pooled(values)[0] for name, values in draws.items()}
+    free = {
+        rv: first[rv.name]
+        for rv in model.free_RVs
+        if np.shape(first.get(rv.name)) == shape_of(rv) and rv.name in first
+    }
+    views = [
+        d for d in model.deterministics if d.name in first and _parents(model, [d]) <= set(free)
+    ]
+    found = evaluate(views, free)
+    alike = [d for d in views if np.shape(found[d]) == first[d.name].shape]
+    changed = [d for d in alike if not np.allclose(found[d], first[d.name], 1e-4, 0, True)]
+    if not changed:
+        return model
+    return pm.do(
+        model, {d.name: pooled(draws[d.name]).mean(axis=0).astype(d.dtype) for d in changed}
+    )
 
 
 def _warn_of_conflicts(values: Arrays, model: pm.Model) -> None:

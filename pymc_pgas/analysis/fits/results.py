@@ -73,6 +73,12 @@ def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
     return np.stack([row.reshape(len(row), -1)[:, -1] for row in rows], -1).reshape(-1, *batch)
 
 
+def statistic(idata: Any, name: str) -> np.ndarray | None:
+    """The pooled draws of one of the sampler's statistics, if the fit has it."""
+    draws, found = posterior(idata), _statistics(idata).get(name)
+    return None if found is None else pooled(found.sel({d: draws[d] for d in SAMPLE_DIMS}))
+
+
 def _statistics(idata: Any) -> dict[str, xr.DataArray]:
     """By their plain names. A ZarrTrace puts the step's number first, and the last step's count."""
     found = []

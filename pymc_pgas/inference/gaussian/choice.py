@@ -1,6 +1,6 @@
 """Chooses which Gaussian blocks are drawn whole, and which of their scales move without them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
+from pymc_pgas.structure.gaussian.panel import Panel, find_panel
 from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.series import Series
 
 #: The most multiplications in one factorisation, and in summing a product's precision whole.
 MOST_WORK, MOST_SUMMED = 2e9, 5e7
@@ -19,18 +21,29 @@ MOST_WORK, MOST_SUMMED = 2e9, 5e7
 MOST_SCALES = 256
 
 
-def choose_blocks(reading: Reading, paths: Collection[str], others: Sequence[str]) -> list[Block]:
+def choose_panel(reading: Reading, others: Sequence[str]) -> Panel | None:
+    """The model's factors, if it has any."""
+    if reading.auxiliary:
+        return find_panel(reading, list(reading.auxiliary), least_lines=1)
+    panel = find_panel(reading, others, least_lines=3)
+    return panel if panel and can_draw(reading, panel.block) else None
+
+
+def choose_blocks(
+    reading: Reading, paths: Collection[str], others: Sequence[str], panel: Panel | None
+) -> list[Block]:
     """The blocks round each large variable among `others`, and round paths that share terms."""
-    finder = BlockFinder(reading)
+    finder, factors = BlockFinder(reading), panel.block.names if panel else []
     levels = reading.owners(entries_of([e for s in reading.series for e in s.transition]))
-    others = [name for name in others if name not in levels]
-    seeds = [name for name in others if len(reading.entries([name])) >= LEAST_ENTRIES]
+    loadings = reading.owners(panel.block.factor_inputs()) if panel else []
+    others = [name for name in others if name not in levels + factors]
+    seeds = [n for n in others if n in loadings or len(reading.entries([n])) >= LEAST_ENTRIES]
     # One path alone has a guide, which is exact where the path is Gaussian.
     if len(reading.series) > 1:
         seeds += [name for name in paths if _shares_a_term(reading, finder, name)]
     blocks = finder.grown(seeds, [n for n in (*others, *paths) if n not in seeds], _fits)
     blocks = [b for b in blocks if {*others, *paths}.issuperset(b.names) and _fits(b)]
-    drawn = {name for block in blocks for name in block.names}
+    drawn = {*factors, *(name for block in blocks for name in block.names)}
     return [b for b in blocks if _is_worthwhile(reading, b, drawn) and can_draw(reading, b)]
 
 
@@ -99,6 +112,29 @@ def choose_scales(
     wanted = np.setdiff1d(np.intersect1d(wanted, free), still)
     names = [n for n in reading.owners(wanted) if len(reading.entries([n])) <= MOST_SCALES]
     return Scales(np.intersect1d(reading.entries(names), wanted), moved)
+
+
+def choose_pooled(
+    reading: Reading, free: np.ndarray, series: Sequence[Series], parents: Mapping[str, set[str]]
+) -> tuple[np.ndarray, Scales]:
+    """The `free` entries that tie some of these paths' dynamics together, and all that they set.
+
+    Several paths' transitions may read one entry, or their parameters may have a common parent.
+    """
+    reads, states = [], reading.entries({each.name for each in reading.series})
+    for each in series:
+        direct = entries_of(each.transition)
+        above = reading.entries(
+            {n for name in reading.owners(direct) for n in parents.get(name, ())}
+        )
+        plain = not np.isin(direct, states).any()
+        reads.append(np.intersect1d(np.append(direct, above), free) if plain else free[:0])
+    entries, counts = np.unique(np.concatenate([free[:0], *reads]), return_counts=True)
+    shared = entries[counts > 1]
+    names = {s.name for s, read in zip(series, reads, strict=True) if np.isin(read, shared).any()}
+    tied = [(s, read) for s, read in zip(series, reads, strict=True) if s.name in names]
+    coordinates = np.unique(np.concatenate([shared, *(read for _, read in tied)]))
+    return shared, Scales(coordinates, [each for each, _ in tied])
 
 
 def trial_point(reading: Reading) -> np.ndarray:

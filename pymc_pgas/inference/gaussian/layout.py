@@ -32,12 +32,15 @@ class Layout:
     """The entries in an order that keeps the precision's envelope small."""
 
     def __init__(self, block: Block) -> None:
-        self._rank = np.zeros(block.entries.max() + 1, int)
+        self._rank = np.zeros(block.entries.max(initial=0) + 1, int)
         self._rank[block.entries] = np.arange(size := len(block.entries))
+        if not size:
+            self.entries, self.first, self.cost = block.entries, block.entries, 0.0
+            return
         links = sparse.identity(size, format="csr")
         for term, squares in block.squares.items():
             for square in (square for square in squares if square.slots):
-                patterns = np.unique(self._rank[slot_entries(square, term.rows)], axis=0)
+                patterns = _distinct(self._rank[slot_entries(square, term.rows)])[0]
                 rows = np.arange(patterns.size) // patterns.shape[1]
                 reads = sparse.csr_matrix(
                     (np.ones(len(rows)), (rows, patterns.ravel())), (len(patterns), size)
@@ -56,7 +59,9 @@ class Layout:
     def envelope(self) -> Envelope:
         size = len(self.first)
         ends = np.cumsum(np.arange(size) + 1 - self.first)
-        matrices = (np.zeros(length) for length in (ends[-1], ends[-1], size, size))
+        matrices = (
+            np.zeros(length) for length in (ends.max(initial=0), ends.max(initial=0), size, size)
+        )
         return Envelope(self.first, ends - 1 - np.arange(size), *matrices)
 
     def bundled(self, squares: Sequence[Rows]) -> tuple[Squares, np.ndarray]:
@@ -76,15 +81,22 @@ class Layout:
         """The bundles of some squares that have equally many slots."""
         rows = Rows(*map(np.concatenate, zip(*squares, strict=True)))
         rising = np.argsort(ranks := self._rank[rows.entries], axis=1, kind="stable")
-        patterns, bundle, heights = np.unique(
-            np.take_along_axis(ranks, rising, 1), axis=0, return_inverse=True, return_counts=True
-        )
-        bundle, width = bundle.ravel(), ranks.shape[1]
+        patterns, bundle = _distinct(np.take_along_axis(ranks, rising, 1))
+        heights, width = np.bincount(bundle), ranks.shape[1]
         order = np.argsort(bundle, kind="stable")
         cells = np.argsort(bundle[:, None] * width + np.arange(width), axis=None, kind="stable")
         by_row = (each[order] for each in (rows.weights, rows.offsets, rows.powers))
         by_cell = (np.take_along_axis(x, rising, 1).flat[cells] for x in (rows.factors, rows.data))
         return heights, np.full(len(heights), width), patterns.ravel(), *by_row, *by_cell
+
+
+def _distinct(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A table's distinct rows, and which each row is. NumPy's `unique` is slow at that."""
+    order = np.lexsort(table.T[::-1])
+    new = np.append(True, (np.diff(table[order], axis=0) != 0).any(axis=1))
+    labels = np.empty(len(table), int)
+    labels[order] = new.cumsum() - 1
+    return table[order[new]], labels
 
 
 def _order(links: sparse.csr_matrix, last: np.ndarray) -> np.ndarray:

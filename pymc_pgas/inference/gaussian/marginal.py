@@ -31,8 +31,7 @@ class Scales(NamedTuple):
 
     @property
     def states(self) -> np.ndarray:
-        spans = (s.start + np.arange(s.length) for s in self.series)
-        return np.concatenate([np.zeros(0, int), *spans])
+        return np.concatenate([np.zeros(0, int), *(each.entries for each in self.series)])
 
     @property
     def entries(self) -> np.ndarray:

@@ -47,7 +47,7 @@ class Update(ABC):
         """Begin a new chain. If `relocate`, tuning follows, and parameters may jump anywhere."""
 
     @abstractmethod
-    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
+    def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report | list[Report]:
         """Make the move. Kernels draw from `stream`, and Python from the `rng` of `start`."""
 
     def tune(self, values: np.ndarray) -> None:

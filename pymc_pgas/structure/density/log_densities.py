@@ -10,6 +10,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.structure.density.low_rank import with_factors
 from pymc_pgas.structure.density.mvnormal import Rows
 from pymc_pgas.structure.errors import shape_error
 from pymc_pgas.structure.evaluate import evaluate
@@ -27,6 +28,9 @@ class Factor:
     rewritten: bool = False  # whether `parts` is a cheaper form of a multivariate normal
     centred: bool = False  # whether it is a normal or a t, whose scale may shrink onto a point
     rows: list[np.ndarray] | None = None  # that each part of a rewritten one holds
+    hidden: TensorVariable | None = (
+        None  # the factors that it is the prior of; no variable of the model
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +61,30 @@ def find_missing(model: pm.Model) -> list[Missing]:
 
 
 def find_factors(
-    model: pm.Model, paths: dict[TensorVariable, Path], missing: list[Missing]
+    model: pm.Model,
+    paths: dict[TensorVariable, Path],
+    missing: list[Missing],
+    point: dict[TensorVariable, np.ndarray],
 ) -> list[Factor]:
-    """`paths` must be in terms of value variables."""
+    """`paths` must be in terms of value variables, for which `point` has ordinary values."""
     gaps = {item.rv.owner.outputs[0]: item.rows for item in missing if item.rows}
     left_out = {item.rv for item in missing}
     variables = model.basic_RVs + model.potentials
-    factors = []
+    factors: list[Factor] = []
     for rv, logp in zip(variables, _log_densities(model, variables), strict=True):
-        if rv in paths:
+        whole = rv in model.observed_RVs and not isinstance(rv.owner.op, PartialObservedRV)
+        rows = _normal_rows(model, rv) if whole else gaps.get(rv)
+        first = all(factor.hidden is None for factor in factors)
+        if rows and first and (found := with_factors(rows, point)):
+            days = [np.indices(rows.observed.shape)[0].ravel()]
+            parts, prior, observed = (
+                [found.likelihood],
+                [found.prior],
+                rows.observed if whole else None,
+            )
+            factors.append(Factor(rv.name, parts, parts, observed, rows=days))
+            factors.append(Factor(f"the factors of {rv.name}", prior, prior, hidden=found.factors))
+        elif rv in paths:
             factors.append(
                 Factor(rv.name, _path_density(paths[rv], model.rvs_to_values[rv]), [logp])
             )

@@ -1,12 +1,14 @@
 """Evaluates expressions in NumPy, for all of their rows at once."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pymc_pgas.structure.density.expressions import Expression, walk
+from pymc_pgas.structure.density.algebra import Algebra
+from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.density.scalars import Native
 
 
@@ -38,13 +40,30 @@ class Evaluator:
         return [found[k] for k in self._outputs]
 
 
+class Total:
+    """A function from the flat point to the sum of some terms."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        algebra = Algebra()
+        expressions = [algebra.copy(term.expression) for term in terms]
+        self._evaluate = Evaluator(expressions)
+        self._repeats = [1 if x.varies else t.rows for x, t in zip(expressions, terms, strict=True)]
+
+    def __call__(self, values: np.ndarray) -> float:
+        return sum(n * x.sum() for n, x in zip(self._repeats, self._evaluate(values), strict=True))
+
+
 def array_function(node: Expression) -> Callable[..., Any]:
     """The function of arrays that a node stands for."""
     if node.op != "call":
         function = getattr(np, node.op)
         gives_booleans = isinstance(function, np.ufunc) and "dd->?" in function.types
-        return (lambda *args: function(*args) * 1.0) if gives_booleans else function
+        return functools.partial(_as_numbers, function) if gives_booleans else function
     for library in (np, special) if isinstance(node.payload, Native) else ():
         if isinstance(function := getattr(library, node.payload.name, None), np.ufunc):
             return function
     raise NotImplementedError(f"{node.payload.name} has no form for arrays")
+
+
+def _as_numbers(test: np.ufunc, *args: Any) -> Any:
+    return test(*args) * 1.0

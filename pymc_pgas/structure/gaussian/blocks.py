@@ -74,6 +74,9 @@ class Block:
         return entries_of(expressions_of([s for term in chosen for s in self.squares[term]]))
 
 
+NO_BLOCK = Block([], np.zeros(0, int), {}, {}, [])
+
+
 class BlockFinder:
     def __init__(self, reading: Reading) -> None:
         self._reading = reading

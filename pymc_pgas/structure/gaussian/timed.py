@@ -46,7 +46,7 @@ class TimedSquares:
         """In these rising entries. A Student-t's row is normal given a draw for each particle."""
         parts, rest = [], np.zeros(1)
         for term, rows in self._rows.get(time, []):
-            found = self._evaluate(self._nodes[term], rows, known)
+            found = evaluate_rows(self._nodes[term], rows, known, self._values)
             rest = rest + _rows(found[self._block.rests[term]], rows).sum(axis=0)
             for weight, offset, slots, power in self._block.squares[term]:
                 precision = -2 * _rows(found[weight], rows)
@@ -68,20 +68,22 @@ class TimedSquares:
         design, offsets, precisions = map(joined, zip(empty, *parts, strict=True))
         return Regression(design, offsets, precisions, rest)
 
-    def _evaluate(
-        self, nodes: list[Expression], rows: np.ndarray, known: Known
-    ) -> dict[Expression, Any]:
-        found: dict[Expression, Any] = {}
-        with np.errstate(all="ignore"):
-            for node in nodes:
-                if node.op == "data":
-                    found[node] = _pick(node.payload, rows)[:, None]
-                elif node.op == "value":
-                    reads = _pick(node.payload, rows).tolist()
-                    found[node] = joined(known.get(k, self._values[k : k + 1])[None] for k in reads)
-                else:
-                    found[node] = array_function(node)(*(found[arg] for arg in node.args))
-        return found
+
+def evaluate_rows(
+    nodes: list[Expression], rows: np.ndarray, known: Known, values: np.ndarray
+) -> dict[Expression, Any]:
+    """Each node, as (row, particle). What is not `known` is read from the flat point."""
+    found: dict[Expression, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in nodes:
+            if node.op == "data":
+                found[node] = _pick(node.payload, rows)[:, None]
+            elif node.op == "value":
+                reads = _pick(node.payload, rows).tolist()
+                found[node] = joined(known.get(k, values[k : k + 1])[None] for k in reads)
+            else:
+                found[node] = array_function(node)(*(found[arg] for arg in node.args))
+    return found
 
 
 def joined(arrays: Iterable[np.ndarray], axis: int = 0) -> np.ndarray:

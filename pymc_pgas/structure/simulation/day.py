@@ -5,6 +5,7 @@ runs over whatever shares those values: the days of a series, or a filter's part
 """
 
 import contextlib
+import functools
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,9 +23,9 @@ from pytensor.tensor.random.type import RandomType
 from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import NUMPY_MODE, rebuilt
-from pymc_pgas.structure.simulation.day_graph import Cutter, DailyData
+from pymc_pgas.structure.simulation.day_graph import Cutter, DailyData, Random
 from pymc_pgas.structure.simulation.lags import Lag, find_lags, with_lags
-from pymc_pgas.structure.simulation.moments import moments
+from pymc_pgas.structure.simulation.moments import covariance, moments
 from pymc_pgas.structure.simulation.operations import NotDailyError
 from pymc_pgas.structure.timeline import Timing, timeline_for
 from pymc_pgas.structure.tracks import nearest_axis
@@ -72,6 +73,18 @@ class Inputs(NamedTuple):
     parameters: Arrays
     states: States
     series: list[np.ndarray]
+
+    def on(self, days: slice) -> "Inputs":
+        states = {key: values[:, days] for key, values in self.states.items()}
+        return Inputs(self.parameters, states, [values[:, days] for values in self.series])
+
+
+class Spread(NamedTuple):
+    """An observed variable is its mean + Σ loadings × standard normal factors + its own noise."""
+
+    mean: np.ndarray
+    loadings: list[np.ndarray]
+    own: np.ndarray  # the noise's variances, or its covariance matrix
 
 
 class Day:
@@ -261,16 +274,42 @@ class Day:
 
     def moments(self, inputs: Inputs) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each observed variable's mean and variance."""
-        arguments = self._arguments(inputs)
-        values = iter(self._moment_function(*arguments))
-        found = {}
-        for observed in self.observed:
-            shape = (*arguments[0], *observed.graph.type.shape)
-            mean, variance = (np.broadcast_to(next(values), shape) for _ in range(2))
-            found[observed.name] = (
-                mean.squeeze(2 + observed.axis),
-                variance.squeeze(2 + observed.axis),
+        spreads = self._spreads(self._moment_function, inputs).items()
+        return {name: (s.mean, sum((x**2 for x in s.loadings), s.own)) for name, s in spreads}
+
+    def spreads(self, inputs: Inputs) -> dict[str, Spread]:
+        """The same in parts, and with a Student-t's variance in place of its squared scale."""
+        return self._spreads(self._covariance_function, inputs)
+
+    def _spreads(self, function: Callable, inputs: Inputs) -> dict[str, Spread]:
+        arguments, shapes = (
+            self._arguments(inputs),
+            [r.placeholder.type.shape for r in self._factors],
+        )
+        ends = np.cumsum([0, *map(np.prod, shapes)], dtype=int)
+
+        def at(z: np.ndarray) -> list[np.ndarray]:
+            parts = (z[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False))
+            return function(*arguments, *parts)
+
+        centre, trial = at(np.zeros(ends[-1])), np.cos(np.arange(ends[-1]) + 2)
+        steps = [at(unit) for unit in np.eye(ends[-1])]
+        elsewhere, found = at(trial) if steps else centre, {}
+        for k, observed in enumerate(self.observed):
+            mean, own = centre[2 * k : 2 * k + 2]
+            loadings = [step[2 * k] - mean for step in steps]
+            expected = sum((z * each for z, each in zip(trial, loadings, strict=True)), mean)
+            linear = not steps or np.allclose(
+                elsewhere[2 * k], expected, 1e-4, 1e-4 * expected.std()
             )
+            if not (linear and (not steps or np.allclose(elsewhere[2 * k + 1], own, atol=0))):
+                raise self._daily_parent(self._factors[0])
+            shape = (*arguments[0], *observed.graph.type.shape)
+            mean, own, *loadings = (
+                np.broadcast_to(x, shape + x.shape[len(shape) :]).squeeze(2 + observed.axis)
+                for x in (mean, own, *loadings)
+            )
+            found[observed.name] = Spread(mean, loadings, own)
         return found
 
     def _parameter_arguments(self, parameters: Arrays) -> list[np.ndarray]:
@@ -305,7 +344,7 @@ class Day:
     def _daily_placeholders(self) -> list[TensorVariable]:
         return [*self._cut.states.values(), *(series.placeholder for series in self.series)]
 
-    def _batched(self, given: Mapping[Any, TensorVariable]) -> tuple[list, dict]:
+    def _batched(self, given: Mapping[Any, Callable]) -> tuple[list, dict]:
         """The inputs, and each placeholder's counterpart, with the two leading axes."""
         size = pt.vector("size", dtype="int64", shape=(2,))
         batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
@@ -315,10 +354,11 @@ class Day:
             op, shape = random.source.owner.op, random.placeholder.type.shape
             full = (size[0], size[1], *shape[: len(shape) - op.ndim_supp])
             rvs[random.placeholder] = rebuilt(op, _vectorised(random.parameters, batched), full)
-            batched[random.placeholder] = given.get(random.placeholder, rvs[random.placeholder])
+            rv, value = rvs[random.placeholder], given.get(random.placeholder)
+            batched[random.placeholder] = rv if value is None else value(rv)
         return inputs, batched | rvs
 
-    def _distributions(self, given: Mapping[Any, TensorVariable]) -> tuple[list, list]:
+    def _distributions(self, given: Mapping[Any, Callable]) -> tuple[list, list]:
         inputs, batched = self._batched(given)
         return inputs, _vectorised([observed.graph for observed in self.observed], batched)
 
@@ -328,14 +368,28 @@ class Day:
             inputs, outputs, random_seed=seed, mode=NUMPY_MODE, on_unused_input="ignore"
         )
 
-    def _refuse_daily_parents(self, parents: Collection[TensorVariable]) -> None:
+    def _daily_parents(self, among: Collection[TensorVariable]) -> list[Random]:
         used = set(ancestors([p for random in self._cut.randoms for p in random.parameters]))
-        for random in self._cut.randoms:
-            if random.placeholder in used and random.source in parents:
-                raise NotImplementedError(
-                    f"the observations depend on {random.source.name!r}, which is drawn afresh "
-                    "each day"
-                )
+        return [r for r in self._cut.randoms if r.placeholder in used and r.source in among]
+
+    def _daily_parent(self, random: Random) -> NotImplementedError:
+        return NotImplementedError(
+            f"the observations depend on {random.source.name!r}, which is drawn afresh each day"
+        )
+
+    @cached_property
+    def _factors(self) -> list[Random]:
+        """The normal variables that are drawn each day on the way to the observations."""
+        factors = self._daily_parents(
+            [*self.model.basic_RVs, *(o.rv for o in self.timeline.observations)]
+        )
+        for random in factors:
+            if not (
+                random.source in self.model.free_RVs
+                and isinstance(random.source.owner.op, pm.Normal)
+            ):
+                raise self._daily_parent(random)
+        return factors
 
     @cached_property
     def _transition_function(self) -> Callable:
@@ -357,11 +411,14 @@ class Day:
 
     @cached_property
     def _density_function(self) -> Callable:
-        self._refuse_daily_parents(self.model.free_RVs)
+        for random in self._daily_parents(self.model.free_RVs):
+            raise self._daily_parent(random)
         values = {
             o.graph: pt.tensor(dtype="float64", shape=o.graph.type.shape) for o in self.observed
         }
-        inputs, rvs = self._distributions({o: value[None, None] for o, value in values.items()})
+        inputs, rvs = self._distributions(
+            {o: lambda _, x=x: x[None, None] for o, x in values.items()}
+        )
         terms = [
             pm.logp(rv, value[None, None].astype(rv.dtype), warn_rvs=False)
             for rv, value in zip(rvs, values.values(), strict=True)
@@ -370,11 +427,27 @@ class Day:
 
     @cached_property
     def _moment_function(self) -> Callable:
-        self._refuse_daily_parents(
-            [*self.model.basic_RVs, *(o.rv for o in self.timeline.observations)]
-        )
-        inputs, rvs = self._distributions({})
-        return self._function(inputs, [value for rv in rvs for value in moments(rv)])
+        return self._of_factors(lambda rv: moments(rv)[1])
+
+    @cached_property
+    def _covariance_function(self) -> Callable:
+        return self._of_factors(covariance)
+
+    def _of_factors(self, spread: Callable) -> Callable:
+        """The observations' means and spreads, given the factors in standard units."""
+        units = {
+            r.placeholder: pt.tensor(shape=r.placeholder.type.shape, dtype="float64")
+            for r in self._factors
+        }
+        given = {key: functools.partial(_in_units, z) for key, z in units.items()}
+        inputs, rvs = self._distributions(given)
+        outputs = [part for rv in rvs for part in (moments(rv)[0], spread(rv))]
+        return self._function([*inputs, *units.values()], outputs)
+
+
+def _in_units(z: TensorVariable, rv: TensorVariable) -> TensorVariable:
+    mean, sd = rv.owner.op.dist_params(rv.owner)
+    return (mean + sd * z[None, None]).astype(rv.dtype)
 
 
 def _by_name(variables: list[Daily], arrays: list[np.ndarray]) -> Arrays:

@@ -64,3 +64,25 @@ def moments(rv: TensorVariable) -> Moments:
     if name not in _MOMENTS:
         raise NotImplementedError(f"the mean and variance of the distribution {op} are not known")
     return _MOMENTS[name](*op.dist_params(rv.owner))
+
+
+def covariance(rv: TensorVariable) -> TensorVariable:
+    """That of a vector's entries: a matrix, or their variances if they are independent."""
+    op = rv.owner.op
+    name, parameters = str(getattr(op, "name", None)).lower(), op.dist_params(rv.owner)
+    if name == "multivariate_normal":
+        return parameters[1]
+    if name == "multivariate_studentt":
+        return parameters[2] * _widening(parameters[0])[..., None, None]
+    if name == "mixed_errors":
+        _, root, nu = parameters
+        return ((root * _widening(nu)[..., None, :])[..., None, :] * root[..., None, :, :]).sum(
+            axis=-1
+        )
+    variance = moments(rv)[1]
+    return variance * _widening(parameters[0]) if name in ("t", "studentt") else variance
+
+
+def _widening(nu: TensorVariable) -> TensorVariable:
+    """A Student-t's variance over its squared scale."""
+    return pt.switch(nu > 2, 1 / (1 - 2 / nu), np.inf)

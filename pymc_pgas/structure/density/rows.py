@@ -1,0 +1,59 @@
+"""Cuts terms down to the rows that read some entries, in time that grows with those rows alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, walk
+
+
+def take_rows(term: Term, rows: np.ndarray) -> Term:
+    if len(rows) == term.rows and (np.diff(rows) > 0).all():
+        return term
+    arrays = Arrays()
+    new: dict[Expression, Expression] = {}
+    for node in walk([term.expression]):
+        payload = arrays(node.payload[rows]) if node.varies and not node.args else node.payload
+        new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), payload)
+    elements = None if term.elements is None else term.elements[rows]
+    return replace(term, expression=new[term.expression], rows=len(rows), elements=elements)
+
+
+def rows_without(term: Term, entries: np.ndarray) -> Term | None:
+    """The rows that read none of these entries, if there are any."""
+    reads = np.zeros(term.rows, bool)
+    for index in term.indices:
+        reads |= np.isin(index, entries)
+    return None if reads.all() else take_rows(term, np.flatnonzero(~reads))
+
+
+class RowFinder:
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self._indices = {term: [_Sorted(index) for index in term.indices] for term in terms}
+
+    def __call__(self, entries: np.ndarray) -> dict[Term, Term]:
+        """Each term that reads any of these entries, and those rows of it."""
+        found, entries = {}, np.unique(entries)
+        ends = (int(entries[0]), int(entries[-1])) if len(entries) else (0, -1)
+        for term, indices in self._indices.items():
+            near = [each for each in indices if each.least <= ends[1] and each.most >= ends[0]]
+            parts = [each.rows(entries, term.rows) for each in near]
+            if any(map(len, parts)):
+                found[term] = take_rows(term, np.unique(np.concatenate(parts)))
+        return found
+
+
+class _Sorted:
+    def __init__(self, index: np.ndarray) -> None:
+        self._index, self.least, self.most = index, int(index.min()), int(index.max())
+        self._order = np.argsort(index, axis=None, kind="stable")
+
+    def rows(self, entries: np.ndarray, count: int) -> np.ndarray:
+        if self._index.ndim == 0:
+            return np.arange(count if self.least in entries else 0)
+        starts, stops = (
+            np.searchsorted(self._index, entries, s, self._order) for s in ("left", "right")
+        )
+        sizes = stops - starts
+        return self._order[np.arange(sizes.sum()) + (stops - sizes.cumsum()).repeat(sizes)]

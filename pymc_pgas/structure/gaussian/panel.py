@@ -1,0 +1,136 @@
+"""Finds factors: Gaussian variables with a few entries for each day, and no memory.
+
+Every row that reads them is a weighted square of one day's entries. The rows fall into *lines*, with
+at most one row a day: each asset's errors are a line, and so is each factor's own prior.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_pgas.structure.density.expressions import Expression, Term, apply, entries_of
+from pymc_pgas.structure.density.rows import take_rows
+from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
+from pymc_pgas.structure.gaussian.squares import Square, Squarer, expressions_of
+from pymc_pgas.structure.reading import Reading
+
+MOST_FACTORS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    term: Term
+    days: np.ndarray  # of its rows, rising
+    columns: list[int]  # the factor that each slot reads
+    square: Square
+    rest: Expression
+
+    @property
+    def coefficients(self) -> list[Expression]:
+        """Of its slots."""
+        return [
+            s.factor * Expression("data", (), np.asarray(s.data, float)) for s in self.square.slots
+        ]
+
+    def integrated(self, mean: Expression, variance: Expression, mixing: Expression) -> Term:
+        """Its term, with the factors integrated out of a residual of this mean and variance.
+
+        A Student-t's weight is multiplied by its `mixing` draw.
+        """
+        weight = self.square.weight * mixing if self.square.power else self.square.weight
+        ratio = weight * variance * -2 + 1
+        density = self.rest - apply("log", ratio) * 0.5 + weight * (mean * mean) / ratio
+        return Term(self.term.name, density, self.term.rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    block: Block
+    places: np.ndarray  # (factor, day), in the flat point
+    lines: list[Line]
+    #: The entries that one line's weight reads, and nothing else of the panel; with that line.
+    private: np.ndarray
+
+    def line_of(self, entries: np.ndarray) -> int | None:
+        """The line whose weight alone some entries set, such as the states of a path."""
+        lines = np.setdiff1d(self.private[entries], _UNREAD)
+        return int(lines[0]) if len(lines) == 1 and lines[0] >= 0 else None
+
+    def may_move(self, entries: np.ndarray, line: int) -> np.ndarray:
+        """Those of some entries that leave the distribution of a line's residuals as it is."""
+        return entries[np.isin(self.private[entries], [_UNREAD, line])]
+
+
+_UNREAD, _SHARED = -1, -2
+
+
+def find_panel(reading: Reading, names: Sequence[str], least_lines: int) -> Panel | None:
+    """The factors among some variables, if there are any."""
+    finder, lengths = BlockFinder(reading), {series.length for series in reading.series}
+    panel = None
+    for name in names:
+        shape = reading.shapes[name]
+        days = (
+            shape[0] if name in reading.auxiliary else max(lengths.intersection(shape), default=0)
+        )
+        few = name in reading.auxiliary or np.prod(shape) <= MOST_FACTORS * days
+        if days and few and name not in reading.walks:
+            tried = [*panel.block.names, name] if panel else [name]
+            if (block := finder.block(tried)) and not block.products:
+                panel = _as_panel(reading, block, days) or panel
+    return panel if panel and len(panel.lines) >= least_lines else None
+
+
+def _as_panel(reading: Reading, block: Block, length: int) -> Panel | None:
+    shapes = [reading.shapes[name] for name in block.names]
+    if any(length not in shape for shape in shapes):
+        return None
+    tables = [
+        np.moveaxis(reading.entries([name]).reshape(shape), shape.index(length), -1)
+        for name, shape in zip(block.names, shapes, strict=True)
+    ]
+    places = np.vstack([table.reshape(-1, length) for table in tables])
+    day, column, path = np.full((3, reading.length), -1)
+    column[places], day[places] = np.indices(places.shape)
+    for k, series in enumerate(reading.series):
+        path[series.start : series.start + series.length] = k
+
+    lines, squarer = [], Squarer(day >= 0)
+    for term in block.squares:
+        reads = np.array([np.broadcast_to(index, term.rows) for index in term.indices])
+        own = reads[day[reads[:, 0]] >= 0]
+        if (day[own] != day[own[0]]).any():
+            return None
+        for rows in _by_line(day[own[0]], [path[reads].max(axis=0), *column[own]]):
+            part = take_rows(term, rows)
+            squares, rest = squarer.split(part)
+            for square in (square for square in squares if square.slots):
+                columns = [int(column[slot.entries.flat[0]]) for slot in square.slots]
+                lines.append(Line(part, day[own[0, rows]], columns, square, rest))
+    return Panel(block, places, lines, _private(lines, reading.length))
+
+
+def _by_line(days: np.ndarray, kinds: Collection[np.ndarray]) -> list[np.ndarray]:
+    """Groups of rows of one kind, with rising days."""
+    kind = np.zeros(len(days), int)
+    for each in kinds:
+        kind = np.unique(kind * (each.max() + 2) + each + 1, return_inverse=True)[1]
+    order = np.argsort(slots := kind * (days.max() + 1) + days, kind="stable")
+    ranks = np.arange(len(days)) - np.searchsorted(slots[order], slots[order])
+    labels = kind[order] * (ranks.max() + 1) + ranks
+    regrouped = np.argsort(labels, kind="stable")
+    return np.split(order[regrouped], np.flatnonzero(np.diff(labels[regrouped])) + 1)
+
+
+def _private(lines: Sequence[Line], length: int) -> np.ndarray:
+    private = np.full(length, _UNREAD)
+    for k, line in enumerate(lines):
+        read = entries_of([line.square.weight, line.rest])
+        private[read] = np.where(private[read] == _UNREAD, k, _SHARED)
+    for line in lines:
+        square = line.square
+        private[entries_of([e for e in expressions_of([square]) if e is not square.weight])] = (
+            _SHARED
+        )
+    return private
