@@ -90,7 +90,7 @@ def covariance(
     most = usual if draws is None else check_count("draws", draws)
     if (total := size * (1 if summarise else most)) > _MOST_RETURNED:
         raise MemoryError(
-            f"The result would have {total:,} entries in each variable. Choose some days or series, "
+            f"The result would have {total:,} entries in each variable. Choose days or series, "
             f"as with coords={{{time!r}: ..., {asset!r}: [...]}}."
         )
 

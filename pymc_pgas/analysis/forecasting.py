@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_pgas.analysis.covariances import OTHER, covariance_matrices, vector_of, with_other_axis
 from pymc_pgas.analysis.fits.consistency import matched
 from pymc_pgas.analysis.fits.results import (
     SAMPLE_DIMS,
@@ -17,7 +18,6 @@ from pymc_pgas.analysis.fits.results import (
     pooled,
     posterior,
 )
-from pymc_pgas.analysis.covariances import OTHER, covariance_matrices, vector_of, with_other_axis
 from pymc_pgas.analysis.fits.states import BLOCK
 from pymc_pgas.analysis.future import FutureData
 from pymc_pgas.analysis.future_states import Continued, GaussianFuture

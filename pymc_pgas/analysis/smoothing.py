@@ -163,7 +163,7 @@ def daily_moments(day: Day, observed: Daily, inputs: Inputs) -> tuple[np.ndarray
 
 
 def with_next_states(day: Day, observed: Daily, inputs: Inputs) -> list[Inputs]:
-    """Leverage's mean is linear in the next innovation, so two points integrate that out exactly."""
+    """Leverage's mean is linear in the next innovation, so two points integrate it out."""
     if not (leads := day.leads(observed)):
         return [inputs]
     transitions, states = day.transitions(inputs.parameters), inputs.states

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def principal_loadings(table: np.ndarray, count: int) -> np.ndarray:
-    """Varimax loadings (series, factor), the strongest first. `table` is zero where it has no data."""
+    """Varimax loadings (series, factor), the strongest first. `table` is zero in its gaps."""
     seen = (table != 0).astype(float)
     products = table @ table.T / np.maximum(seen @ seen.T, 1)
     units = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))

@@ -28,7 +28,8 @@ class KeptDays:
     def dtypes(self, paths: Iterable[str]) -> dict[str, Any]:
         """PyMC gives a statistic no axes of its own, but its type may have one."""
         sizes = {self.name(path): math.prod(self._padded(path)) for path in paths}
-        return {PHASE: int} | {name: np.dtype((np.float32, (n,))) for name, n in sizes.items()}
+        kinds = {name: np.dtype((np.float32, (n,))) for name, n in sizes.items()}
+        return {PHASE: int, **kinds} if kinds else {}
 
     def pack(self, paths: Mapping[str, np.ndarray], draw: int) -> dict[str, Any]:
         found: dict[str, Any] = {PHASE: draw % self.stride}

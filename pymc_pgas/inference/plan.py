@@ -31,7 +31,7 @@ from pymc_pgas.structure.reading import reading_for
 
 __all__ = ["Plan", "StateSpace", "plan_for"]
 
-Move = TypeVar("Move", bound=Update)
+Move = TypeVar("Move", PathUpdate, WhitenedUpdate)
 
 
 def _mean(rates: list[float]) -> float:
@@ -62,7 +62,10 @@ class Plan(Roles):
     def path_schedule(self, names: list[str], method: str, particles: int) -> Schedule:
         spaces = [space for space in self.spaces if space.series.name in names]
         updates = self._round_the_panel(
-            spaces, lambda space: PathUpdate(space, particles, method == "guided"), method
+            spaces,
+            lambda space: PathUpdate(space, particles, method == "guided"),
+            method,
+            np.zeros(0, int),
         )[1]
         return Schedule(updates, _OF_PATHS)
 
@@ -83,7 +86,7 @@ class Plan(Roles):
             spaces,
             lambda space: WhitenedUpdate(space, owned, in_parts),
             method,
-            self._loadings(mine),
+            mine,
         )
         panel, searches = moves[: bool(self.panel)], moves[bool(self.panel) :]
         if method == "guided":
@@ -109,7 +112,7 @@ class Plan(Roles):
         spaces: list[StateSpace],
         make: Callable[[StateSpace], Move],
         method: str,
-        loadings: Loadings | None = None,
+        owned: np.ndarray,
     ) -> tuple[list[Move], list[Any]]:
         """An update for each path; and the same in order, with some inside the panel's update.
 
@@ -120,22 +123,21 @@ class Plan(Roles):
             make(each[1] if each else space) for space, each in zip(spaces, found, strict=True)
         ]
         inner = [(each[0], move) for move, each in zip(moves, found, strict=True) if each]
-        outer = [move for move, each in zip(moves, found, strict=True) if not each]
+        outer: list[Any] = [move for move, each in zip(moves, found, strict=True) if not each]
         if not self.panel:
             return moves, outer
         # The loadings' moves shift the factors' paths, whether or not this step moves those.
         programs = [space.program for space in self.spaces]
-        return moves, [PanelUpdate(self.panel, inner, programs, loadings), *outer]
+        return moves, [PanelUpdate(self.panel, inner, programs, self._loadings(owned)), *outer]
 
     def _loadings(self, owned: np.ndarray) -> Loadings | None:
         with contextlib.suppress(NotImplementedError):
-            return self.panel and Loadings(
-                self.reading, self.panel, owned, trial_point(self.reading)
-            )
+            if self.panel:
+                return Loadings(self.reading, self.panel, owned, trial_point(self.reading))
         return None
 
     def _pooled(self, owned: np.ndarray) -> list[Update]:
-        """The paths and their parameters all move together, as they would round a Gaussian block."""
+        """The paths and their parameters all move together, as round a Gaussian block."""
         if not self.pooled or not np.isin(self.pooled.coordinates, owned).any():
             return []
         scales = Scales(np.intersect1d(self.pooled.coordinates, owned), self.pooled.series)

@@ -19,8 +19,8 @@ from pymc_pgas.inference.gaussian.choice import (
     trial_point,
 )
 from pymc_pgas.inference.gaussian.columns import Columns
+from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE
 from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
-from pymc_pgas.inference.updates.panel import MEAN, MIXING, VARIANCE
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -132,7 +132,7 @@ class Roles:
             self._checked.update(new)
 
     def without_factors(self, space: StateSpace) -> tuple[int, StateSpace] | None:
-        """The panel's line that a path sets, and the path's problem with the factors integrated out."""
+        """The line that a path sets, and the path's problem with the factors integrated out."""
         panel, series, coordinates = self.panel, space.series, space.program.coordinates
         if not panel or (number := panel.line_of(series.entries)) is None:
             return None
@@ -211,9 +211,11 @@ class Roles:
                     "which ties several times together or cannot be shown not to. A term may "
                     "involve only one state of the path, or two neighbouring ones."
                 )
-        for series in (series for series in reading.series if series.name == name):
-            for term in reading.rows_reading(series.entries).values():
-                check_markov(term, series)
+        span = reading.spans[name]
+        for term in (term for term in reading.terms if term.name != name):
+            if sum(i.max() >= span.start and i.min() < span.stop for i in term.indices) > 1:
+                for series in (series for series in reading.series if series.name == name):
+                    check_markov(term, series)
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading
@@ -222,10 +224,10 @@ class Roles:
             free = self.panel.may_move(free, line)
         transition = np.intersect1d(entries_of(series.transition), self._free)
         self.parameters += reading.owners(transition)
-        terms = reading.rows_reading(series.entries).values()
+        terms = reading.rows_reading(series.entries, without=series.name).values()
         joint, wide = self._sort_parameters(
             series,
-            [term for term in terms if term.name != series.name],
+            list(terms),
             np.intersect1d(transition, free),
             np.setdiff1d(free, transition),
         )

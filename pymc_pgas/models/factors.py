@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from numbers import Integral
 from typing import Any, Literal
 
 import numpy as np
@@ -116,7 +115,7 @@ def fsv_model(
 
 
 def _check_factors(factors: Any, assets: int) -> None:
-    if isinstance(factors, bool) or not isinstance(factors, Integral) or factors < 1:
+    if isinstance(factors, bool) or not isinstance(factors, int | np.integer) or factors < 1:
         raise ValueError(f"`factors` must be a whole number, 1 or more, but it is {factors!r}.")
     # Ledermann's bound: the covariance must have as many entries as the model has parameters.
     most = max(k for k in range(assets) if (assets - k) ** 2 >= assets + k)

@@ -63,7 +63,11 @@ def plot_correlation(
     if len(assets) < 2:
         raise ValueError(f"A correlation needs two series, and `coords` leaves {assets.tolist()}.")
     shown = assets if days.size == 1 else assets[:_MOST_SERIES]
-    options = {"coords": coords | {asset: shown}, "prob": prob, "var_name": var_name}
+    options: dict[str, Any] = {
+        "coords": coords | {asset: shown},
+        "prob": prob,
+        "var_name": var_name,
+    }
     result = covariance(idata, model, random_seed=random_seed, **options)
     if days.size == 1:
         return _draw_map(canvas.grid(ax, 1, 1, (7, 6))[0, 0], result["correlation"])

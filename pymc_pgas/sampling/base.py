@@ -15,6 +15,7 @@ from rich.table import Column
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.verification import check_start, log_density, verify
+from pymc_pgas.inference.kept_days import KeptDays
 from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.inference.starts import undo_collapse
 from pymc_pgas.kernels.jit import load_kernels
@@ -52,6 +53,7 @@ class ParticleGibbsStep(BlockedStep):
         self.model, self.method = pm.modelcontext(model), method
         self.plan = plan_for(self.model)
         self.names: list[str] = []  # of the variables that the step owns
+        self._keeps: list[str] = []  # the paths of which it records some days
         self._draws: int | None = None
         self._initialised = False  # whether the user gave `initvals`
         self.set_rng(get_random_generator(rng))
@@ -74,10 +76,6 @@ class ParticleGibbsStep(BlockedStep):
     @abstractmethod
     def _claims(plan: Plan) -> list[str]:
         """The variables that a bare `pm.sample()` should give to the step."""
-
-    def _hear(self, call: SampleCall) -> None:
-        """Suit the step to what `pm.sample` was asked for."""
-        return
 
     # What PyMC asks of the class
 
@@ -116,8 +114,7 @@ class ParticleGibbsStep(BlockedStep):
         self._ends = {
             _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces
         }
-        self.stats_dtypes_shapes = {**self._statistics, **dict.fromkeys(self._ends, (float, ()))}
-        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
+        self._declare_statistics()
         self._prepared = True
         if initial_point is not None:
             self._check_start(reading.flatten(initial_point, self._needs_opaque))
@@ -133,13 +130,35 @@ class ParticleGibbsStep(BlockedStep):
         if call := current_call():
             check_model(self.model, call)
             self._follow_model()
-            self._hear(call)
+            self._keep_days(call)
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
                 drop_nuts_options(call, ParticleGibbsStep)
                 check_trace(self.plan, call)
                 give_notices(self.plan, call)
+
+    def _keep_days(self, call: SampleCall) -> None:
+        """Several paths cannot be drawn again exactly, so the last step records some days."""
+        steps = call.notes.setdefault("steps", [])
+        if self in steps:
+            return
+        steps.append(self)
+        several = len(self.plan.spaces) > 1 and call.in_memory and call.var_names is not None
+        left_out = [
+            name for name in self.plan.paths if several and name not in (call.var_names or [])
+        ]
+        for step in steps:
+            step._keeps = left_out if step is self else []
+            step._declare_statistics()
+
+    def _declare_statistics(self) -> None:
+        self._kept_days = KeptDays(
+            {name: self.plan.reading.shapes[name] for name in self.plan.paths}
+        )
+        kinds = dict.fromkeys(self._ends, float) | self._kept_days.dtypes(self._keeps)
+        self.stats_dtypes_shapes = {**self._statistics, **{n: (k, ()) for n, k in kinds.items()}}
+        self.stats_dtypes = [{name: kind for name, (kind, _) in self.stats_dtypes_shapes.items()}]
 
     @property
     def vars(self) -> list[Any]:
@@ -165,6 +184,10 @@ class ParticleGibbsStep(BlockedStep):
         statistics = self._update(values)
         for name, position in self._ends.items():
             statistics[name] = values.item(position)
+        if self._keeps:
+            paths = {name: values[self.plan.reading.spans[name]] for name in self._keeps}
+            statistics |= self._kept_days.pack(paths, self._recorded)
+            self._recorded += not self.tune
         point = point | self.plan.reading.unflatten(values, written)
         # The missing values were integrated out, so they are drawn before any other step sees them.
         if self._imputer:
@@ -180,7 +203,7 @@ class ParticleGibbsStep(BlockedStep):
         if self._imputer:
             self._imputer.seed(self.rng)
         self._start(values)
-        self._stream, self._running = new_stream(self.rng), True
+        self._stream, self._running, self._recorded = new_stream(self.rng), True, 0
         return values
 
     def _check_start(self, values: np.ndarray) -> None:

@@ -1,7 +1,6 @@
 """The path step."""
 
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,9 @@ import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.kept_days import KeptDays
 from pymc_pgas.inference.plan import Plan
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
-from pymc_pgas.sampling.caller import SampleCall
 from pymc_pgas.sampling.memory import check_particles
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.imputation import Point
@@ -43,14 +40,13 @@ class CPFAS(ParticleGibbsStep):
     Notes
     -----
     Its statistics are ``update_rate``, the share of states that moved, ``resamplings``, and each
-    path's last state, such as ``x_last``. If a model has several paths, then of one that is left
-    out of the trace each draw records a few days, as ``x_kept``, from the day ``kept_from`` on.
+    path's last state, such as ``x_last``. If a model has several paths, and one is left out of the
+    trace, the later step records some of its days as ``x_kept``, from the day ``kept_from`` on.
     """
 
     name = "cpfas"
     _shown = ("update_rate", "States moved")
     particles: int
-    _keeps: Sequence[str] = []  # the paths of which it records some days in each draw
 
     def __init__(
         self,
@@ -87,22 +83,7 @@ class CPFAS(ParticleGibbsStep):
         self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
         shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
         self._statistics = {**shapes, "warning": (SamplerWarning, None)}
-        if self._keeps:
-            self._kept_days = KeptDays(
-                {name: self.plan.reading.shapes[name] for name in self.plan.paths}
-            )
-            self._statistics |= {
-                n: (kind, ()) for n, kind in self._kept_days.dtypes(self._keeps).items()
-            }
         return self._schedule.programs
-
-    def _hear(self, call: SampleCall) -> None:
-        """Of several paths, one that the trace leaves out could not be drawn again exactly."""
-        several = len(self.plan.spaces) > 1 and call.var_names is not None and call.in_memory
-        paths = [name for name in self.names if several and name in self.plan.paths]
-        if (keeps := [name for name in paths if name not in (call.var_names or [])]) != self._keeps:
-            self._keeps = keeps
-            self._adopt(self.plan)
 
     def _start(self, values: np.ndarray) -> None:
         self._schedule.start(values, self.rng, self.tune)
@@ -110,9 +91,6 @@ class CPFAS(ParticleGibbsStep):
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
         statistics = self._schedule.step(values, self._stream, self.tune)
-        if self._keeps:
-            paths = {name: values[self.plan.reading.spans[name]] for name in self._keeps}
-            statistics |= self._kept_days.pack(paths, self._kept)
         self._kept += not self.tune
         last = self._kept == (self._draws or 1000)
         statistics["warning"] = self._review(values) if last else None

@@ -28,7 +28,7 @@ def parse(arguments):
         "--parts", nargs="*", choices=PARTS, default=PARTS, help="none: only report"
     )
     parser.add_argument("--cases", nargs="+", choices=cases.CASES)
-    parser.add_argument("--samplers", nargs="+", choices=[*cases.OURS, "stochvol", *cases.NUTS])
+    parser.add_argument("--samplers", nargs="+", choices=cases.SAMPLERS)
     parser.add_argument("--seeds", nargs="+", type=int)
     parser.add_argument("--lengths", nargs="+", type=int)
     parser.add_argument("--tune", type=int)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 
 import pymc_pgas as pgas
 from tests.exact import macro, reference
+from tests.exact.grid import simulate_path
 
 
 class Case(NamedTuple):
@@ -27,6 +28,7 @@ class Case(NamedTuple):
     stochvol: str | None = None
     exact: dict | None = None
     states: tuple[str, ...] = ("x",)
+    factors: int = 0
 
 
 def centred_ar1(name, mu, phi, sigma, shape):
@@ -102,10 +104,45 @@ def one_factor(returns):
     return model
 
 
+def pooled(returns):
+    """A path for each asset, with one φ and one σ between them."""
+    with pm.Model() as model:
+        mu, phi = pm.Normal("mu", 0, 2, shape=returns.shape[1]), pm.Beta("phi", 20, 1.5)
+        x = pgas.AR1("x", mu, phi, pm.HalfNormal("sigma", 0.5), shape=returns.T.shape)
+        pm.Normal("y", 0, pt.exp(x / 2), observed=returns.T)
+    return model
+
+
+def factors(count, returns):
+    """factorstochvol's priors, with normal loadings and no restriction."""
+    priors = {"mu": pm.Normal.dist(0, 10), "loadings": pm.Normal.dist(0, 1)}
+    for prefix in ("", "factor_"):
+        priors[f"{prefix}phi"] = 2 * pm.Beta.dist(10, 3) - 1
+        priors[f"{prefix}sigma"] = pm.HalfNormal.dist(1)
+    with pgas.fsv_model(returns, factors=count, identify=False, priors=priors) as model:
+        loadings, own, common = model["loadings"], model["x"][:, -1], model["factor_x"][:, -1]
+        shared = ((loadings * pt.exp(common))[:, None] * loadings).sum(axis=-1)
+        pm.Deterministic("last", (shared + pt.diag(pt.exp(own)))[np.tril_indices(returns.shape[1])])
+    return model
+
+
+def stocks(assets=20, length=1_000):
+    """A market factor and one other."""
+    rng = np.random.default_rng(0)
+    loadings = rng.normal([0.8, 0], [0.3, 0.6], (assets, 2))
+    phi, sigma = rng.uniform(0.85, 0.97, assets), rng.uniform(0.15, 0.4, assets)
+    own = simulate_path(rng, rng.uniform(-2, 0, assets), phi, sigma, length)
+    common = simulate_path(rng, np.zeros(2), 0.98, 0.2, length)
+    shocks = [np.exp(x / 2) * rng.standard_normal(x.shape) for x in (common, own)]
+    return (loadings @ shocks[0] + shocks[1]).T
+
+
 AR1_FORMS = {"centred": centred_ar1, "noncentred": noncentred_ar1}
 WALK_FORMS = {"centred": pm.GaussianRandomWalk, "noncentred": noncentred_walk}
 OURS = ("guided", "paper", "individual")
+PEERS = ("guided", "factorstochvol")
 NUTS = ("nuts-centred", "nuts-noncentred", "nutpie-centred", "nutpie-noncentred")
+SAMPLERS = (*OURS, "stochvol", "factorstochvol", *NUTS)
 
 sp500 = partial(reference.returns_of, "sp500")
 banks = partial(reference.returns_of, "banks")
@@ -187,11 +224,18 @@ CASES = {
         exact=macro.EXACT["var"],
     ),
     "factor": Case("Banks, one factor, 1,000 days", lambda: banks()[-1000:], one_factor),
+    "pooled": Case("20 stocks, one φ and σ", stocks, pooled),
+    "stocks": Case("20 stocks, 2 factors", stocks, partial(factors, 2), PEERS, factors=2),
+    "currencies": Case(
+        "25 currencies, 4 factors", pgas.datasets.euro_rates, partial(factors, 4), PEERS, factors=4
+    ),
 }
 LENGTHS = (100, 1_000, 10_000, 100_000)
 
 
 def can_fit(case, sampler):
+    if sampler == "factorstochvol":
+        return case.factors > 0
     if sampler == "stochvol":
         return case.stochvol is not None
     return sampler in OURS or sampler.partition("-")[2] in (case.forms or {})
@@ -203,6 +247,9 @@ def parameter_draws(posterior, length):
     for name, variable in posterior.data_vars.items():
         values = variable.to_numpy()
         if max(values.shape[2:], default=0) >= length - 2 or name.endswith("_first"):
+            continue
+        # Unrestricted loadings can turn, and are judged by the covariance that they give.
+        if name == "loadings" and "last" in posterior:
             continue
         for index in np.ndindex(values.shape[2:]):
             draws = values[(..., *index)]

@@ -60,7 +60,7 @@ def disagreement(means, standard):
     scores = {
         name: abs(means[name][0] - mean) / np.hypot(means[name][1], error)
         for name, (mean, error) in standard.items()
-        if name in means
+        if name in means and not name.startswith("factor_")  # the factors' order is arbitrary
     }
     worst = max(scores, key=scores.get)
     return worst, scores[worst]

@@ -28,6 +28,7 @@ SHORTENED = {
     "nuts-noncentred": (300, 700, 3),
     "nutpie-noncentred": (300, 700, 3),
 }
+LARGE = {"pooled": (300, 1_000, 1), "stocks": (300, 3_000, 1), "currencies": (300, 1_500, 1)}
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
 BY_LENGTH = 500, 2_000, 3
 
@@ -43,8 +44,7 @@ def lengths(options):
 
 
 def _time_case(name, case, options, fixed_plan=None):
-    everyone = (*cases.OURS, "stochvol", *cases.NUTS)
-    default = everyone if options.full and not fixed_plan else case.samplers
+    default = cases.SAMPLERS if options.full and not fixed_plan else case.samplers
     for sampler in options.samplers or default:
         if not cases.can_fit(case, sampler):
             continue
@@ -52,6 +52,8 @@ def _time_case(name, case, options, fixed_plan=None):
             print(f"{sampler} is not installed, and is left out")
             continue
         plan = STANDARD if options.full else SHORTENED.get(sampler, STANDARD)
+        if name in LARGE and not options.full:
+            plan = LARGE[name]
         tune, draws, seeds = _override(fixed_plan or plan, options)
         run, compiling = samplers.prepare(sampler, case)
         for seed in seeds:

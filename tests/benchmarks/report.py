@@ -11,7 +11,13 @@ from tests.benchmarks.measure import disagreement, pooled_means
 
 # Standard errors between two posterior means, past which their speeds are not compared.
 AGREEMENT = 4
-COLOURS = {"guided": "C0", "paper": "C9", "individual": "C9", "stochvol": "C1"}
+COLOURS = {
+    "guided": "C0",
+    "paper": "C9",
+    "individual": "C9",
+    "stochvol": "C1",
+    "factorstochvol": "C1",
+}
 METHOD = """\
 Speed is the least bulk ESS among the parameters, over the seconds of tuning and sampling: one
 chain, one core, the path stored, compiling apart. Figures are medians over the seeds, with the

@@ -31,8 +31,8 @@ class Run(NamedTuple):
 
 
 def is_installed(sampler):
-    if sampler == "stochvol":
-        check = ["Rscript", "-e", "library(stochvol)"]
+    if sampler.endswith("stochvol"):
+        check = ["Rscript", "-e", f"library({sampler})"]
         return (
             bool(shutil.which("Rscript"))
             and not subprocess.run(check, capture_output=True).returncode
@@ -46,6 +46,8 @@ def prepare(sampler, case):
     collect, start = partial(_collect, len(returns), case.states), time.perf_counter()
     if sampler in OURS:
         run = _ours(case.declare(returns), sampler, collect)
+    elif sampler == "factorstochvol":
+        run = _factorstochvol(returns, case.factors)
     elif sampler == "stochvol":
         run = _stochvol(returns, case.stochvol)
     else:
@@ -133,5 +135,21 @@ def _stochvol(returns, function):
             seconds = float((folder / "seconds.txt").read_text())
         parameters = {name: table[name].to_numpy()[None] for name in ["mu", "phi", "sigma", *extra]}
         return Run(parameters, path[None], seconds)
+
+    return run
+
+
+def _factorstochvol(returns, factors):
+    def run(tune, draws, seed):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            np.savetxt(folder / "returns.txt", returns)
+            script = Path(__file__).with_name("factorstochvol.R")
+            command = ["Rscript", script, folder, *map(str, (factors, tune, draws, seed))]
+            subprocess.run(command, check=True, capture_output=True)
+            table = pd.read_csv(folder / "parameters.csv")
+            last = np.loadtxt(folder / "last_states.txt")
+            seconds = float((folder / "seconds.txt").read_text())
+        return Run({name: table[name].to_numpy()[None] for name in table}, last[None], seconds)
 
     return run

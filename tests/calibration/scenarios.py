@@ -389,12 +389,15 @@ class Factors(NoLevel):
 
     def declare_parameters(self):
         common = Process(0.0, np.full(2, 0.8), pm.Gamma("sigma", 4, 8, shape=2))
-        return {"g": common, "own": Process(pm.Normal("mu", 0, 0.5, shape=3), np.full(3, 0.8), 0.4)}
+        return {
+            "g": common,
+            "own": Process(pm.Normal("mu", 0.5, 0.5, shape=3), np.full(3, 0.8), 0.4),
+        }
 
     def draw_parameters(self, rng, count):
         return {
             "sigma": rng.gamma(4, 1 / 8, (count, 2)),
-            "mu": rng.normal(0, 0.5, (count, 3)),
+            "mu": rng.normal(0.5, 0.5, (count, 3)),
             "leading": rng.gamma(9, 1 / 12, (count, 2)),
             "others": rng.normal(0.5, 0.3, (count, 3)),
         }
@@ -491,8 +494,7 @@ def statistics(scenario, values, y):
 def six_days(scenario):
     """Data short enough for rejection sampling, and long enough for the filter to resample."""
     panel = np.array([[0.6, 0.9], [-2.0, -1.1], [1.3, 1.7], [0.2, -0.6], [-0.4, -0.3], [1.8, 1.0]])
-    panel = np.column_stack([panel, panel.mean(axis=1)[::-1]])
-    return panel[:, : scenario.day[0]] if scenario.day else panel[:, 0]
+    return panel if scenario.day else panel[:, 0]
 
 
 def draw_posterior(scenario, rng, y, count, batch=200_000):

@@ -13,6 +13,8 @@ from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days, sta
 from tests.exact.monte_carlo import assert_standard_normal
 
 DRAWS, REPEATS = 4_000, 3
+# Rejection sampling cannot guess each day's declared factors.
+SETTINGS = [setting for setting in kernels.SETTINGS if setting.scenario != "factors"]
 
 
 @cache
@@ -25,7 +27,7 @@ def exact_draws(name):
 
 
 @pytest.mark.parametrize("kernel", ["cpfas", "joint_metropolis"])
-@pytest.mark.parametrize("setting", kernels.SETTINGS, ids=str)
+@pytest.mark.parametrize("setting", SETTINGS, ids=str)
 def test_a_kernel_keeps_the_posterior(setting, kernel):
     scenario = SCENARIOS[setting.scenario]
     model, y, values, points = exact_draws(setting.scenario)

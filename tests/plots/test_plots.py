@@ -10,6 +10,7 @@ from matplotlib.path import Path
 
 import pymc_pgas as pgas
 from tests.analysis.fits import TRUTH, flat, point_mass, simulated_returns
+from tests.analysis.test_covariances import LOADINGS, G, X, fitted, formula, ready
 
 RETURNS = simulated_returns(120)
 PANEL = pd.DataFrame({"a": RETURNS, "b": 3 * RETURNS[::-1].to_numpy()})
@@ -129,3 +130,15 @@ def test_a_missing_library_is_named_with_its_extra(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "statsmodels.nonparametric.smoothers_lowess", None)
     with pytest.raises(ImportError, match=r"statsmodels.*pymc-pgas\[plots\]"):
         pgas.plot_volatility(fit, lowess=True)
+
+
+def test_correlations_and_loadings_are_drawn_where_they_are():
+    exact, fit, model = formula(X.T, G.T), fitted(), ready()
+    exact /= np.sqrt(np.einsum("tii,tjj->tij", exact, exact))
+    drawn = lines(pgas.plot_correlation(fit, model, coords={"asset": ["c", "a", "h"]}))
+    assert list(drawn) == ["c and a", "c and h", "a and h"]
+    np.testing.assert_allclose(drawn["c and h"], exact[:, 2, 7])
+    ax = pgas.plot_correlation(fit, model, coords={"time": "2020-01-03"})
+    np.testing.assert_allclose(ax.images[0].get_array(), exact[2])
+    means = [ax.lines[1].get_xdata() for ax in pgas.plot_loadings(fit)]
+    np.testing.assert_allclose(means, LOADINGS.T)

@@ -169,7 +169,7 @@ def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
 
 
 def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
-    """The model; or a copy with those deterministics fixed that it works out otherwise than the fit.
+    """The model; or a copy with those deterministics fixed that might not come out as in the fit.
 
     A model of other days may arrange its free variables differently, as `fsv_model` does when other
     assets lead its factors.
@@ -177,22 +177,19 @@ def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
     draws, names = posterior(fit), parameter_names(model)
     draws = in_model_order(draws[[name for name in names if name in draws]], model)
     first = {name: pooled(values)[0] for name, values in draws.items()}
-    free = {
-        rv: first[rv.name]
-        for rv in model.free_RVs
-        if np.shape(first.get(rv.name)) == shape_of(rv) and rv.name in first
-    }
-    views = [
-        d for d in model.deterministics if d.name in first and _parents(model, [d]) <= set(free)
-    ]
-    found = evaluate(views, free)
-    alike = [d for d in views if np.shape(found[d]) == first[d.name].shape]
-    changed = [d for d in alike if not np.allclose(found[d], first[d.name], 1e-4, 0, True)]
-    if not changed:
-        return model
-    return pm.do(
-        model, {d.name: pooled(draws[d.name]).mean(axis=0).astype(d.dtype) for d in changed}
-    )
+    kept = [v for v in model.free_RVs + model.deterministics if v.name in first]
+    kept = [v for v in kept if first[v.name].shape == shape_of(v)]
+    free = {rv: first[rv.name] for rv in kept if rv in model.free_RVs}
+    views = [view for view in kept if view not in free]
+    found = evaluate([view for view in views if _parents(model, [view]) <= set(free)], free)
+    changed = [v for v in views if v in found and not np.allclose(found[v], first[v.name], 1e-4, 0)]
+    # A matrix whose free variables were not kept cannot be checked, and is slow to solve for.
+    used = [*(part for rv in model.basic_RVs for part in rv.owner.inputs), *model.potentials]
+    for view in (view for view in views if view not in found and view.ndim > 1):
+        if _parents(model, used, [view]).isdisjoint(_parents(model, [view]).difference(free)):
+            changed.append(view)
+    means = {v.name: pooled(draws[v.name]).mean(axis=0).astype(v.dtype) for v in changed}
+    return pm.do(model, means) if means else model
 
 
 def _warn_of_conflicts(values: Arrays, model: pm.Model) -> None:

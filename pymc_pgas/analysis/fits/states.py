@@ -1,4 +1,4 @@
-"""A fit's draws of its paths: from the trace, from the days that the sampler kept, or drawn again."""
+"""A fit's draws of its paths: from the trace, from the sampler's kept days, or drawn again."""
 
 from collections.abc import Iterator
 from typing import Any

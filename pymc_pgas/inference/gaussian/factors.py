@@ -9,6 +9,9 @@ from pymc_pgas.structure.density.expressions import Expression, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.gaussian.panel import Line, Panel
 
+#: While a path moves without the factors, a row of each of these follows the flat point.
+MEAN, VARIANCE, MIXING = range(3)
+
 
 class Residuals(NamedTuple):
     """One line's are offset + loadings @ factors. One column of loadings may stand for all days."""

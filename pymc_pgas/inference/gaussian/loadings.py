@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import linalg
 
-from pymc_pgas.inference.gaussian.factors import Residuals
 from pymc_pgas.data.components import principal_loadings
+from pymc_pgas.inference.gaussian.factors import Residuals
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.gaussian.panel import Line, Panel
@@ -39,7 +39,12 @@ class Loadings:
             for column, part in zip(lines[k].columns, lines[k].coefficients, strict=True)
         }
         distinct = len(cells) == sum(len(lines[k].columns) for k in self.assets)
-        if -1 in self.own or not distinct or any(part.varies for part in cells.values()):
+        whole = len({line.term for line in lines}) == len(lines)
+        if (
+            -1 in self.own
+            or not (distinct and whole)
+            or any(part.varies for part in cells.values())
+        ):
             raise NotImplementedError
         parts = [(line.square.weight, line.square.offset, line.rest) for line in lines]
         reads = [entries_of(each) for each in (*parts, *([part] for part in cells.values()))]
@@ -56,16 +61,23 @@ class Loadings:
                     self._entries[cell], self._logs[cell] = entry, is_log
         self._free = self._entries >= 0
         self._prior = Total(_outside(reading, panel, self._entries[self._free]))
-        self._scalings = [
-            _Scaling(reading, panel, column, self._entries[:, column], lines[k], values)
-            for column, k in enumerate(self.own)
-            if (self._free == self._present)[:, column].all()
-        ]
+        self._scalings = []
+        for column, own_line in enumerate(self.own):
+            fixed = np.compress((self._present & ~self._free)[:, column], self.assets)
+            held = [lines[k] for k in (own_line, *fixed)]
+            self._scalings.append(
+                _Scaling(reading, panel, column, self._entries[:, column], held, values)
+            )
+
+    @property
+    def rates(self) -> dict[int, float]:
+        """For each factor's line, how its path rises with the log of the factor's variance."""
+        return {k: -each.shift / 2 for k, each in zip(self.own, self._scalings, strict=True)}
 
     def start(self, values: np.ndarray, read: Callable[[], Sequence[Residuals]]) -> None:
         """From PyMC's zeros, go to the principal components, turned to suit the fixed zeros."""
         linear = self._entries[self._free & ~self._logs]
-        if values[linear].any() or values[self._places].any():
+        if values[linear].any() or values[self._places].any() or not self._free.any():
             return
         values[linear] = 1.0
         residuals = read()
@@ -85,46 +97,58 @@ class Loadings:
         precisions: Sequence[np.ndarray],
         rng: np.random.Generator,
     ) -> None:
-        table = self._table(residuals)
-        for column, k in enumerate(self.own):
-            others = self._free[self._present[:, column]].all(axis=0)
-            others[column] = False
-            if others.any():
-                table = self._shear(values, table, column, others, residuals[k], precisions[k], rng)
+        if not self._free.any():
+            return
+        residuals = list(residuals)
+        for column in [*range(len(self.own))] * 2 if len(self.own) > 1 else ():
+            self._shear(values, column, residuals, precisions, rng)
         for scaling in self._scalings:
             scaling.move(values, self._logs[:, scaling.column], rng)
 
     def _shear(
         self,
         values: np.ndarray,
-        table: np.ndarray,
         column: int,
-        others: np.ndarray,
-        own: Residuals,
-        precision: np.ndarray,
+        residuals: list[Residuals],
+        precisions: Sequence[np.ndarray],
         rng: np.random.Generator,
-    ) -> np.ndarray:
-        """The factor's own line is normal in the shares. The loadings' prior may turn them back."""
-        factors = values[self._places]
-        design = own.loadings[column] * factors[others]
-        errors = own.at(factors)
+    ) -> None:
+        """A factor takes in shares of the others, and the free loadings make up for it.
+
+        The lines that cannot are normal in the shares. The loadings' prior may turn the move back.
+        """
+        factors, table = values[self._places], self._table(residuals)
+        others = np.arange(len(factors)) != column
+        changed = {
+            k: ~free
+            for k, free, row in zip(self.assets, self._free, table, strict=True)
+            if row[column]
+        }
+        precision, pull = np.zeros((others.sum(),) * 2), np.zeros(others.sum())
+        for k, fixed in (changed | {self.own[column]: others}).items():
+            if fixed[others].any():
+                design = residuals[k].loadings[column] * (factors * fixed[:, None])[others]
+                precision += design * precisions[k] @ design.T
+                pull -= design * precisions[k] @ residuals[k].at(factors)
         try:
-            root = np.linalg.cholesky(design * precision @ design.T)
+            root = np.linalg.cholesky(precision)
         except np.linalg.LinAlgError:
-            return table
-        white = rng.standard_normal(len(root)) - np.linalg.solve(root, design * precision @ errors)
-        shares, new = np.linalg.solve(root.T, white), table.copy()
-        new[:, others] -= np.outer(table[:, column], shares)
+            return
+        shares = np.zeros(len(factors))
+        shares[others] = np.linalg.solve(
+            root.T, np.linalg.solve(root, pull) + rng.standard_normal(len(root))
+        )
         kept, before = values[self._entries], self._prior(values)
         with np.errstate(all="ignore"):
-            ratios = np.where(self._free, new / table, 1)
+            ratios = np.where(self._free, 1 - np.outer(table[:, column], shares) / table, 1)
             self._multiply(values, ratios)
             gain = self._prior(values) - before - np.log(ratios[self._logs]).sum()
         if gain > -rng.standard_exponential():
-            values[self._places[column]] += shares @ factors[others]
-            return new
-        values[self._entries[self._free]] = kept[self._free]
-        return table
+            values[self._places[column]] += shares @ factors
+            for k, row in zip(self.assets, table * ratios, strict=True):
+                residuals[k] = Residuals(row[:, None], residuals[k].offset)
+        else:
+            values[self._entries[self._free]] = kept[self._free]
 
     def _table(self, residuals: Sequence[Residuals]) -> np.ndarray:
         return np.array([residuals[k].loadings[:, 0] for k in self.assets])
@@ -144,9 +168,11 @@ class _Scaling:
         panel: Panel,
         column: int,
         entries: np.ndarray,
-        own: Line,
+        held: list[Line],
         values: np.ndarray,
     ) -> None:
+        """`held` has the factor's own line, and then those whose loading on it is fixed."""
+        own, *fixed = held
         self.column, self._entries, self._factor = column, entries, panel.places[column]
         spans = (series.entries for series in reading.series)
         number = panel.lines.index(own)
@@ -155,12 +181,13 @@ class _Scaling:
         raised[self._path] += 1
         with np.errstate(all="ignore"):
             rate = np.log(np.sum(weight(raised)) / np.sum(weight(values)))
-        self._shift = 2 / rate if 0.1 < abs(rate) < 10 else 0.0
+        self.shift = 2 / rate if 0.1 < abs(rate) < 10 else 0.0
         moved = np.append(entries[entries >= 0], self._path)
-        terms, self._growth = _outside(reading, panel, moved), -len(self._factor)
+        terms = [*(line.term for line in fixed), *_outside(reading, panel, moved)]
+        self._growth = -len(self._factor)
         # A normal that is scaled with its volatility gains just what the factor's Jacobian loses.
         raised[self._path], raised[self._factor] = (
-            values[self._path] + self._shift,
+            values[self._path] + self.shift,
             values[self._factor] / np.e,
         )
         gain = Total([own.term])(raised) - Total([own.term])(values)
@@ -175,7 +202,7 @@ class _Scaling:
 
         def density(c: float) -> float:
             values[linear], values[logged] = old[0] * np.exp(c), old[1] + c
-            values[self._factor], values[self._path] = old[2] * np.exp(-c), old[3] + self._shift * c
+            values[self._factor], values[self._path] = old[2] * np.exp(-c), old[3] + self.shift * c
             return self._density(values) + c * (len(linear) + self._growth)
 
         # A slice sampler, whose interval is wider than any likely move and so only shrinks.

@@ -42,7 +42,7 @@ class PanelFilter:
         self._panel, self._values, self._count, self._rng = panel, values, count, rng
         self._first, self._later = transition_tables(spaces, values)
         self._starts = [space.series.start for space in spaces]
-        self._lines = [panel.line_of(space.series.entries) for space in spaces]
+        self._lines = np.array([panel.line_of(space.series.entries) for space in spaces])
         self._residuals = [LineReader(line, panel).residuals(values) for line in panel.lines]
         self._parts = [
             [x for x in (line.rest, line.square.weight, line.square.power) if x]
@@ -67,7 +67,7 @@ class PanelFilter:
         return Grids(mean + (nodes - found[0]) * spread / found[1], chances)
 
     def given(self, time: int, grids: Grids) -> tuple[Grids, float, float]:
-        """The grids after a day; its log density; and the effective number of the factors' draws."""
+        """The grids after a day; its log density; and the factors' effective draws."""
         rest, weight, power = self._terms(time, grids.nodes)
         with np.errstate(divide="ignore"):
             prior = np.full(rest.shape, 1 / rest.shape[1])
@@ -79,7 +79,7 @@ class PanelFilter:
         offsets, heavy = np.array([r.offset[time] for r in self._residuals]), power.any(axis=1)
 
         def weigh(factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            """Each line's log density, (line, draw); and the chances of its nodes, given each draw."""
+            """Each line's log density, (line, draw); and its nodes' chances given each draw."""
             terms = weight[..., None] * ((offsets[:, None] + loadings @ factors) ** 2)[:, None]
             terms[heavy] = power[heavy, :, None] * np.log1p(terms[heavy])
             terms += rest[..., None]

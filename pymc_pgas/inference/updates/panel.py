@@ -1,34 +1,36 @@
 """One chain's moves of a factor model's paths with the factors integrated out, and their draw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.gaussian.factors import LineReader
+from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineReader
 from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.gaussian import improper
+from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import DailyNormals, add_line, draw_factors, remove_line
 from pymc_pgas.kernels.jit import load_kernels
+from pymc_pgas.kernels.particles.guide import CENTRE
 from pymc_pgas.structure.gaussian.panel import Panel
 
-#: After the flat point comes a row of each of these, with an entry for each day.
-MEAN, VARIANCE, MIXING = range(3)
+Move = PathUpdate | WhitenedUpdate
 
 
 @dataclass(eq=False)
 class PanelUpdate(Update):
     """Given the factors, an asset that nearly is one could hardly change its volatility.
 
-    Given only the other lines, a line's residual is normal, with a mean and a variance for each day.
+    Given only the other lines, a line's residual is normal, with a mean and variance for each day.
     So its path is still a problem of one path, which `moves` solve in turn, each with its line's
     number. The factors are drawn at the end, before anything can condition on them.
     """
 
     panel: Panel
-    moves: list[tuple[int, Update]]
+    moves: Sequence[tuple[int, Move]]
     paths: list[Program]  # their densities given the factors
     loadings: Loadings | None = None
 
@@ -42,6 +44,8 @@ class PanelUpdate(Update):
         shapes = (count, count, days), (count, days), (count + 2, count + 1, days)
         self._normals = DailyNormals(*map(np.zeros, shapes))
         self._readers = [LineReader(line, self.panel) for line in self.panel.lines]
+        self._rates = self.loadings.rates if self.loadings else {}
+        self._levels: dict[int, float] = {}
         self._work = np.append(values, np.ones(3 * days))
         if self.loadings and relocate:
             self.loadings.start(values, lambda: [each.residuals(values) for each in self._readers])
@@ -69,7 +73,7 @@ class PanelUpdate(Update):
         found = [move.complaint(self._work) for move in self._in_turn(values.copy())]
         return "\n".join(filter(None, found))
 
-    def _in_turn(self, values: np.ndarray) -> Iterator[Update]:
+    def _in_turn(self, values: np.ndarray) -> Iterator[Move]:
         work, places, normals, readers = self._work, self.panel.places, self._normals, self._readers
         work[: len(values)], scratch = values, work[len(values) :].reshape(3, -1)
         self._residuals = lines = [reader.residuals(values) for reader in readers]
@@ -86,6 +90,8 @@ class PanelUpdate(Update):
         for k, move in self.moves:
             remove_line.unchecked(normals, *lines[k], precisions[k], scratch)
             scratch[MIXING] = mixing.get(k, 1.0)
+            if k in self._rates:
+                self._follow_level(k, move, scratch)
             yield move
             precisions[k] = readers[k].precision(work) * scratch[MIXING]
             add_line.unchecked(normals, *lines[k], precisions[k])
@@ -94,3 +100,11 @@ class PanelUpdate(Update):
             raise improper(self.panel.block.names)
         values[:] = work[: len(values)]
         values[places] = factors
+
+    def _follow_level(self, k: int, move: Move, scratch: np.ndarray) -> None:
+        """A factor's level trades off against its loadings, and the guide's nodes must keep up."""
+        level = self._rates[k] * np.log(scratch[MEAN] ** 2 + scratch[VARIANCE]).mean()
+        if np.isfinite(level):
+            if k in self._levels:
+                move.fitted.guide.nodes[:, CENTRE] += level - self._levels[k]
+            self._levels[k] = level

@@ -17,7 +17,7 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.density.numeric import Total
 from pymc_pgas.structure.density.rows import rows_without
 
-_STEPS = 1.0, 0.5  # in the log of the spread
+_STEPS = 1.2, 0.4, 1.2, 0.6  # in the log of the spread
 
 
 @dataclass(eq=False)

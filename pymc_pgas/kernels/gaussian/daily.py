@@ -1,4 +1,4 @@
-"""A small normal distribution for each day, built up from lines of residuals: offset + loadings @ f.
+"""A small normal distribution for each day, built from lines of residuals: offset + loadings @ f.
 
 The days are the last axis of every array, and the innermost loop.
 """
@@ -54,7 +54,7 @@ def _change(
 
 @routine
 def _factorise(normals: DailyNormals, rows: int) -> None:
-    """The diagonal holds the least pivots at first, and the reciprocals of the root's at the end."""
+    """The diagonal holds the least pivots at first, and the root's reciprocals at the end."""
     root, count = normals.root, len(normals.pull)
     for j in range(count):
         pivots, spare = root[j, j], root[0, count]

@@ -32,13 +32,13 @@ class RowFinder:
     def __init__(self, terms: Sequence[Term]) -> None:
         self._indices = {term: [_Sorted(index) for index in term.indices] for term in terms}
 
-    def __call__(self, entries: np.ndarray) -> dict[Term, Term]:
-        """Each term that reads any of these entries, and those rows of it."""
+    def __call__(self, entries: np.ndarray, without: str = "") -> dict[Term, Term]:
+        """Each term that reads any of these entries, with those rows of it. `without` is a name."""
         found, entries = {}, np.unique(entries)
         ends = (int(entries[0]), int(entries[-1])) if len(entries) else (0, -1)
         for term, indices in self._indices.items():
             near = [each for each in indices if each.least <= ends[1] and each.most >= ends[0]]
-            parts = [each.rows(entries, term.rows) for each in near]
+            parts = [each.rows(entries, term.rows) for each in near if term.name != without]
             if any(map(len, parts)):
                 found[term] = take_rows(term, np.unique(np.concatenate(parts)))
         return found

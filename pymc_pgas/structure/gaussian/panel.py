@@ -1,6 +1,6 @@
 """Finds factors: Gaussian variables with a few entries for each day, and no memory.
 
-Every row that reads them is a weighted square of one day's entries. The rows fall into *lines*, with
+Every row that reads them is a weighted square of one day's entries. The rows fall into *lines*, of
 at most one row a day: each asset's errors are a line, and so is each factor's own prior.
 """
 

@@ -6,6 +6,7 @@ runs over whatever shares those values: the days of a series, or a filter's part
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -286,7 +287,7 @@ class Day:
             self._arguments(inputs),
             [r.placeholder.type.shape for r in self._factors],
         )
-        ends = np.cumsum([0, *map(np.prod, shapes)], dtype=int)
+        ends = np.cumsum([0, *map(math.prod, shapes)])
 
         def at(z: np.ndarray) -> list[np.ndarray]:
             parts = (z[a:b].reshape(s) for a, b, s in zip(ends, ends[1:], shapes, strict=False))
