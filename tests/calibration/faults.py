@@ -126,6 +126,7 @@ def run_tests(copy, settings):
         sys.executable,
         "-m",
         "pytest",
+        "--numprocesses=0",
         f"--junitxml={report}",
         "-o",
         "junit_logging=system-out",

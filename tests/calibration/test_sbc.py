@@ -7,8 +7,11 @@ from tests.calibration import sbc
 from tests.calibration.scenarios import SCENARIOS
 from tests.exact.monte_carlo import assert_standard_normal
 
+# These are slow, and are left to the full run.
+SLOW = ("factor", "factors", "pooled", "equations")
 
-@pytest.mark.parametrize("name", sbc.MODELS)
+
+@pytest.mark.parametrize("name", [name for name in sbc.MODELS if name not in SLOW])
 def test_ranks_are_uniform(name):
     found = sbc.ranks(SCENARIOS[name], 16, tune=150, thin=3)
     assert_standard_normal([sbc.scores(each) for each in found.values()], name)

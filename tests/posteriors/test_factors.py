@@ -25,7 +25,7 @@ COVARIANCES = {
     "product": lambda a, g, h: (a * g[:, None, :]) @ a.T + h[:, :, None] * np.eye(3),
     "root": lambda a, g, h: (r := a * pt.sqrt(g)[:, None, :]) @ r.mT + pt.eye(3) * h[:, None, :],
     "sum": lambda a, g, h: (
-        (a[:, None] * a * g[:, None, None]).sum(-1)[:, range(3), range(3)].inc(h)
+        (a[:, None] * a * g[:, None, None]).sum(-1)[:, [0, 1, 2], [0, 1, 2]].inc(h)
     ),
     "einsum": lambda a, g, h: pt.einsum("ik,tk,jk->tij", a, g, a) + h[:, :, None] * np.eye(3),
 }

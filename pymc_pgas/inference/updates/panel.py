@@ -8,16 +8,19 @@ import numpy as np
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineReader
 from pymc_pgas.inference.gaussian.loadings import Loadings
-from pymc_pgas.inference.updates.base import Report, Update
+from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.inference.updates.gaussian import improper
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import DailyNormals, add_line, draw_factors, remove_line
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.particles.guide import CENTRE
+from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.gaussian.panel import Panel
 
 Move = PathUpdate | WhitenedUpdate
+#: The inefficiency factor that a path's parameters are brought down to, and the most rounds for it.
+_AIM, _MOST_ROUNDS = 4, 8
 
 
 @dataclass(eq=False)
@@ -45,20 +48,52 @@ class PanelUpdate(Update):
         self._normals = DailyNormals(*map(np.zeros, shapes))
         self._readers = [LineReader(line, self.panel) for line in self.panel.lines]
         self._rates = self.loadings.rates if self.loadings else {}
-        self._levels: dict[int, float] = {}
+        self._levels: dict[Move, float] = {}
         self._work = np.append(values, np.ones(3 * days))
         if self.loadings and relocate:
             self.loadings.start(values, lambda: [each.residuals(values) for each in self._readers])
-        for move in self._in_turn(values):
+        self._order, self._rounds = list(self.moves), np.ones(len(self.moves), int)
+        self._sweeps: dict[int, PathUpdate] = {}
+        self._unstarted: list[Move] = []
+        self._thetas: list[list[np.ndarray]] = []
+        for move in self._in_turn(values, self._order):
             move.start(self._work, rng, relocate)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
         self._due = iteration
+        # Factors that are no variable of the model are still blank, and others review after this.
+        if not values[self.panel.places].any():
+            list(self._in_turn(values, []))
+        if joints := [(k, move) for k, move in self.moves if isinstance(move, WhitenedUpdate)]:
+            self._thetas.append([values[move.space.joint] for _, move in joints])
+            if is_checkpoint(iteration):
+                if iteration >= 64:
+                    self._share_effort(joints)
+                self._thetas.clear()
+
+    def _share_effort(self, joints: list[tuple[int, WhitenedUpdate]]) -> None:
+        """An asset with little noise of its own has a poor guide, and gets several rounds."""
+        draws = map(np.array, zip(*self._thetas, strict=True))
+        wanted = self._rounds * [_inefficiency(each) / _AIM for each in draws]
+        # More rounds do nothing for a factor's path, which waits for its loadings.
+        helped = [line not in self._rates and move.acceptance < 0.8 for line, move in joints]
+        self._rounds = np.clip(np.round(wanted * helped), 1, _MOST_ROUNDS).astype(int)
+        self._order = list(self.moves)
+        for done in range(1, self._rounds.max()):
+            for k in np.flatnonzero(self._rounds > done).tolist():
+                line, move = self.moves[k]
+                if k not in self._sweeps:
+                    self._sweeps[k] = PathUpdate(move.space, WIDTH, guided=True)
+                    self._unstarted.append(self._sweeps[k])
+                self._order += [(line, self._sweeps[k]), (line, move)]
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> list[Report]:
         reports = []
         # A move reviews and tunes itself while the point holds its line's residuals.
-        for move in self._in_turn(values):
+        for move in self._in_turn(values, self._order):
+            if move in self._unstarted:
+                self._unstarted.remove(move)
+                move.start(self._work, self._rng, relocate=False)
             if self._due:
                 move.review(self._work, self._due)
             reports.append(move.step(self._work, stream, tuning))
@@ -67,13 +102,13 @@ class PanelUpdate(Update):
         self._due = 0
         if self.loadings:
             self.loadings.move(values, self._residuals, self._precisions, self._rng)
-        return reports
+        return reports[: len(self.moves)]
 
     def complaint(self, values: np.ndarray) -> str | None:
-        found = [move.complaint(self._work) for move in self._in_turn(values.copy())]
+        found = [move.complaint(self._work) for move in self._in_turn(values.copy(), self.moves)]
         return "\n".join(filter(None, found))
 
-    def _in_turn(self, values: np.ndarray) -> Iterator[Move]:
+    def _in_turn(self, values: np.ndarray, order: Sequence[tuple[int, Move]]) -> Iterator[Move]:
         work, places, normals, readers = self._work, self.panel.places, self._normals, self._readers
         work[: len(values)], scratch = values, work[len(values) :].reshape(3, -1)
         self._residuals = lines = [reader.residuals(values) for reader in readers]
@@ -87,7 +122,7 @@ class PanelUpdate(Update):
                 mixing[k] = -self._rng.standard_gamma(0 - power) / (1 + sizes)
                 precisions[k] *= mixing[k]
             add_line.unchecked(normals, *lines[k], precisions[k])
-        for k, move in self.moves:
+        for k, move in order:
             remove_line.unchecked(normals, *lines[k], precisions[k], scratch)
             scratch[MIXING] = mixing.get(k, 1.0)
             if k in self._rates:
@@ -105,6 +140,17 @@ class PanelUpdate(Update):
         """A factor's level trades off against its loadings, and the guide's nodes must keep up."""
         level = self._rates[k] * np.log(scratch[MEAN] ** 2 + scratch[VARIANCE]).mean()
         if np.isfinite(level):
-            if k in self._levels:
-                move.fitted.guide.nodes[:, CENTRE] += level - self._levels[k]
-            self._levels[k] = level
+            if move in self._levels:
+                move.fitted.guide.nodes[:, CENTRE] += level - self._levels[move]
+            self._levels[move] = level
+
+
+def _inefficiency(draws: np.ndarray) -> float:
+    """That of the worst column, roughly: by its autocorrelation at lags 1 and 2."""
+    gaps = draws - draws.mean(axis=0)
+    squares = np.maximum((gaps**2).sum(axis=0), 1e-300)
+    rates = [
+        ((gaps[k:] * gaps[:-k]).sum(axis=0) / squares).clip(0.2**k, 0.99) ** (1 / k) for k in (1, 2)
+    ]
+    rate = np.max(rates, initial=0)
+    return float((1 + rate) / (1 - rate))

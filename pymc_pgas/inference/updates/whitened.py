@@ -36,7 +36,7 @@ class WhitenedUpdate(Update):
         coordinates = self.space.program.coordinates
         self._wide = np.isin(coordinates, self.space.wide)
         self._own = np.isin(coordinates, self.owned) & ~self._wide
-        self._acceptance, self._iteration = 1.0, 0
+        self.acceptance, self._iteration = 1.0, 0
         self._search(values, relocate)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
@@ -117,7 +117,7 @@ class WhitenedUpdate(Update):
 
     @property
     def poor(self) -> bool:
-        return self._acceptance < 0.6 or not self.fitted.works
+        return self.acceptance < 0.6 or not self.fitted.works
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         """Independence proposals, and a random walk: seldom if they do well, else every time.
@@ -160,7 +160,7 @@ class WhitenedUpdate(Update):
         coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
         self._thetas.append(values[coordinates])
         self.proposal.learn_shape(values[coordinates], robust=True)
-        self._acceptance += (acceptance - self._acceptance) * 4 / (self._iteration + 20)
+        self.acceptance += (acceptance - self.acceptance) * 4 / (self._iteration + 20)
         if is_checkpoint(self._iteration):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
