@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_pgas.analysis.fits.parameters import Points
-from pymc_pgas.inference.coupling import gaussian_states, likelihood_terms, path_groups
+from pymc_pgas.inference.coupling import followed, likelihood_terms
 from pymc_pgas.inference.filters import (
     CoupledFilter,
     ForwardFilter,
@@ -19,17 +19,14 @@ from pymc_pgas.inference.filters import (
 )
 from pymc_pgas.inference.gaussian.kalman import Belief, noise
 from pymc_pgas.inference.gaussian.states import GaussianStates
-from pymc_pgas.inference.plan import Plan, StateSpace, plan_for
 from pymc_pgas.structure.density.expressions import only_rows
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.gaussian.timed import Known
 from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDayError
-from pymc_pgas.structure.timeline import Timeline, timeline_for
+from pymc_pgas.structure.timeline import timeline_for
 
 DEFAULT_PARTICLES = 20_000
-#: The most paths of a factor model that one cloud of particles follows.
-MOST_TOGETHER = 6
 
 
 class Cloud(NamedTuple):
@@ -60,15 +57,6 @@ class Step(NamedTuple):
     before: Cloud  # x[t-1] given the days up to t-1
     predicted: Cloud  # x[t] given the same
     after: Cloud  # x[t] given every term that needs no later state
-
-
-class Followed(NamedTuple):
-    """The paths that particles follow, each one's group, and the states that are left to Kalman."""
-
-    plan: Plan
-    spaces: list[StateSpace]
-    groups: np.ndarray
-    block: Block | None
 
 
 class Predictor:
@@ -276,56 +264,6 @@ class Predictor:
         )
         columns = [known.get(k, [x]) for k, x in zip(places.flat, fixed.flat, strict=True)]
         return np.transpose(np.broadcast_arrays(*columns)).reshape(-1, *places.shape)
-
-
-def followed(model: pm.Model, kalman: bool = True) -> Followed:
-    """Raises an error unless the filter can follow the model."""
-    plan, timeline = plan_for(model), timeline_for(model)
-    block = None if timeline.leading else gaussian_states(model, plan, paths=kalman)
-    if block and set(block.names) <= set(plan.paths) and not _gains(plan, timeline, block):
-        block = None
-    names = block.names if block else []
-    for name in set(plan.refusals).difference(names):
-        raise plan.refusals[name]
-    if len({space.series.length for space in plan.spaces}) > 1:
-        raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
-    spaces = [space for space in plan.spaces if space.series.name not in names]
-    if follows_apart(plan, timeline):
-        return Followed(plan, spaces, np.arange(len(spaces)), block)
-    series, terms = [space.series for space in spaces], block.squares if block else {}
-    tied = np.array([any(each.latest(term).max() >= 0 for term in terms) for each in series])
-    return Followed(plan, spaces, path_groups(plan, series, tied), block)
-
-
-def follows_apart(plan: Plan, timeline: Timeline) -> bool:
-    """Whether it is a factor model with too many paths for one cloud, and has no other data."""
-    panel, spaces = plan.panel, plan.spaces
-    if (
-        not panel
-        or len(spaces) <= MOST_TOGETHER
-        or timeline.leading
-        or len(timeline.tracks) > len(plan.paths)
-    ):
-        return False
-    numbers = [panel.line_of(space.series.entries) for space in spaces]
-    if None in numbers or len(set(numbers)) < len(numbers):
-        return False
-    for space, line in zip(spaces, (panel.lines[k] for k in numbers if k is not None), strict=True):
-        series, terms = space.series, plan.reading.rows_reading(space.series.entries)
-        times = [series.times(line.term, index) for index in line.term.indices]
-        same_day = all((each < 0).all() or np.array_equal(each, line.days) for each in times)
-        others = [t for t in terms if not (t.check or t.name == series.name)]
-        if not (same_day and all(term in panel.block.squares for term in others)):
-            return False
-    return True
-
-
-def _gains(plan: Plan, timeline: Timeline, block: Block) -> bool:
-    """Whether Kalman suits these paths: only data bear on them, and it joins no separate groups."""
-    series = [space.series for space in plan.spaces]
-    groups = path_groups(plan, series, np.zeros(len(series), bool))
-    own = {group for group, each in zip(groups, series, strict=True) if each.name in block.names}
-    return len(own) == 1 and {term.name for term in block.squares} <= {*block.names, *timeline.seen}
 
 
 def integral_transform(

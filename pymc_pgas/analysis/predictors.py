@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step, follows_apart
+from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step
 from pymc_pgas.analysis.fits.parameters import as_fitted, parameter_values
 from pymc_pgas.analysis.fits.results import is_fit
+from pymc_pgas.inference.coupling import follows_apart
 from pymc_pgas.inference.gaussian.panel_filter import Grids, PanelFilter
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.structure.gaussian.blocks import Block

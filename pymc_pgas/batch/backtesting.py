@@ -11,7 +11,6 @@ import xarray as xr
 from pymc_pgas.analysis import risk
 from pymc_pgas.analysis.daily_filter import (
     DEFAULT_PARTICLES,
-    followed,
     integral_transform,
 )
 from pymc_pgas.analysis.fits.parameters import parameter_values
@@ -23,6 +22,7 @@ from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_
 from pymc_pgas.data.labels import describe
 from pymc_pgas.data.series import checked_rows
 from pymc_pgas.data.tables import as_frame
+from pymc_pgas.inference.coupling import followed
 from pymc_pgas.models import sv_model
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError

@@ -1,6 +1,7 @@
 """Finds what a filter must follow together, and compiles the likelihood that its paths share."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -8,12 +9,74 @@ import pymc as pm
 from pymc_pgas.compiler.arrange import arrange
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.choice import can_draw
-from pymc_pgas.inference.plan import Plan
+from pymc_pgas.inference.plan import Plan, StateSpace, plan_for
 from pymc_pgas.structure.density.expressions import Expression, Term, apply, walk
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.series import Series
-from pymc_pgas.structure.timeline import timeline_for
+from pymc_pgas.structure.timeline import Timeline, timeline_for
+
+#: The most paths of a factor model that one cloud of particles follows.
+MOST_TOGETHER = 6
+
+
+class Followed(NamedTuple):
+    """The paths that particles follow, each one's group, and the states that are left to Kalman."""
+
+    plan: Plan
+    spaces: list[StateSpace]
+    groups: np.ndarray
+    block: Block | None
+
+
+def followed(model: pm.Model, kalman: bool = True) -> Followed:
+    """Raises an error unless the filter can follow the model."""
+    plan, timeline = plan_for(model), timeline_for(model)
+    block = None if timeline.leading else gaussian_states(model, plan, paths=kalman)
+    if block and set(block.names) <= set(plan.paths) and not _gains(plan, timeline, block):
+        block = None
+    names = block.names if block else []
+    for name in set(plan.refusals).difference(names):
+        raise plan.refusals[name]
+    if len({space.series.length for space in plan.spaces}) > 1:
+        raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
+    spaces = [space for space in plan.spaces if space.series.name not in names]
+    if follows_apart(plan, timeline):
+        return Followed(plan, spaces, np.arange(len(spaces)), block)
+    series, terms = [space.series for space in spaces], block.squares if block else {}
+    tied = np.array([any(each.latest(term).max() >= 0 for term in terms) for each in series])
+    return Followed(plan, spaces, path_groups(plan, series, tied), block)
+
+
+def follows_apart(plan: Plan, timeline: Timeline) -> bool:
+    """Whether it is a factor model with too many paths for one cloud, and has no other data."""
+    panel, spaces = plan.panel, plan.spaces
+    if (
+        not panel
+        or len(spaces) <= MOST_TOGETHER
+        or timeline.leading
+        or len(timeline.tracks) > len(plan.paths)
+    ):
+        return False
+    numbers = [panel.line_of(space.series.entries) for space in spaces]
+    if None in numbers or len(set(numbers)) < len(numbers):
+        return False
+    for space, line in zip(spaces, (panel.lines[k] for k in numbers if k is not None), strict=True):
+        series, terms = space.series, plan.reading.rows_reading(space.series.entries)
+        times = [series.times(line.term, index) for index in line.term.indices]
+        same_day = all((each < 0).all() or np.array_equal(each, line.days) for each in times)
+        others = [t for t in terms if not (t.check or t.name == series.name)]
+        if not (same_day and all(term in panel.block.squares for term in others)):
+            return False
+    return True
+
+
+def _gains(plan: Plan, timeline: Timeline, block: Block) -> bool:
+    """Whether Kalman suits these paths: only data bear on them, and it joins no separate groups."""
+    series = [space.series for space in plan.spaces]
+    groups = path_groups(plan, series, np.zeros(len(series), bool))
+    own = {group for group, each in zip(groups, series, strict=True) if each.name in block.names}
+    return len(own) == 1 and {term.name for term in block.squares} <= {*block.names, *timeline.seen}
 
 
 def gaussian_states(model: pm.Model, plan: Plan, paths: bool = True) -> Block | None:

@@ -148,9 +148,14 @@ class Roles:
             self._integrated[space] = replace(space, program=program)
         return number, self._integrated[space]
 
+    @property
+    def carried(self) -> set[str]:
+        """The variables that the updates of Gaussian blocks move."""
+        names = {name for block in self.blocks for name in block.names}
+        return names.union(s.name for scales in self.scales.values() for s in scales.series)
+
     def _pool(self) -> Scales | None:
-        taken = {name for block in self.blocks for name in block.names}
-        taken.update(series.name for scales in self.scales.values() for series in scales.series)
+        taken = self.carried
         series = [s for s in self.reading.series if s.name in self.paths and s.name not in taken]
         names = self.reading.owners(self._free)
         small = self.reading.entries(

@@ -44,6 +44,7 @@ class State(StepMethodState):
 
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
+    _rested = False  # whether the last update left the point as it was
     _shown: tuple[str, str]  # the statistic in the progress bar, and its heading
     _statistics: Mapping[str, tuple[type, Any]]  # each one's dtype and shape
 
@@ -188,7 +189,7 @@ class ParticleGibbsStep(BlockedStep):
             paths = {name: values[self.plan.reading.spans[name]] for name in self._keeps}
             statistics |= self._kept_days.pack(paths, self._recorded)
             self._recorded += not self.tune
-        point = point | self.plan.reading.unflatten(values, written)
+        point = point | ({} if self._rested else self.plan.reading.unflatten(values, written))
         # The missing values were integrated out, so they are drawn before any other step sees them.
         if self._imputer:
             self._imputer.fill(point, self.rng)

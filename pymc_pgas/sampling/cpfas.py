@@ -15,12 +15,15 @@ from pymc_pgas.sampling.memory import check_particles
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.imputation import Point
 
+_PERIOD = 3
+
 
 class CPFAS(ParticleGibbsStep):
     """Updates latent paths by the conditional particle filter with ancestor sampling.
 
     Missing observations are integrated out, and then drawn. Several paths are updated in turn,
-    each given the others.
+    each given the others. If `JointMetropolis` moves them all with a Gaussian block, this step
+    sweeps in every third draw after tuning, and repeats its statistics in between.
 
     Parameters
     ----------
@@ -83,6 +86,9 @@ class CPFAS(ParticleGibbsStep):
         self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
         shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
         self._statistics = {**shapes, "warning": (SamplerWarning, None)}
+        # The joint step moves every state of such paths, and a sweep only frees one that sticks.
+        carried = self.method == "guided" and self.plan.carried.issuperset(self.plan.paths)
+        self._period = _PERIOD if carried else 1
         return self._schedule.programs
 
     def _start(self, values: np.ndarray) -> None:
@@ -90,7 +96,10 @@ class CPFAS(ParticleGibbsStep):
         self.updates, self._kept = self._schedule.updates, 0
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
-        statistics = self._schedule.step(values, self._stream, self.tune)
+        self._rested = self._kept % self._period > 0 and not self.tune
+        if not self._rested:
+            self._latest = self._schedule.step(values, self._stream, self.tune)
+        statistics = dict(self._latest)
         self._kept += not self.tune
         last = self._kept == (self._draws or 1000)
         statistics["warning"] = self._review(values) if last else None

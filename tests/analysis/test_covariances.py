@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis import daily_filter
+from pymc_pgas.inference import coupling
 from tests.analysis.fits import QUIET, assert_independent_mean, dates, declaring, flat, point_mass
 from tests.analysis.test_filtering import RUNS, assert_runs_agree
 from tests.exact import grid
@@ -106,7 +106,7 @@ def test_the_first_days_score_is_an_integral_over_the_prior(declare):
     found = np.exp([run["log_likelihood"][0] for run in runs])
     error = np.hypot(densities.std() / count**0.5, found.std(ddof=1) / RUNS**0.5)
     assert_standard_normal((found.mean() - densities.mean()) / error)
-    assert runs[0].sizes["path"] == 10 > daily_filter.MOST_TOGETHER
+    assert runs[0].sizes["path"] == 10 > coupling.MOST_TOGETHER
 
 
 def test_paths_that_share_nothing_are_filtered_as_the_grid_filters_each():

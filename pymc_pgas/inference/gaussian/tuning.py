@@ -30,7 +30,7 @@ class Tuner:
 
     def journey(self) -> tuple[float, int]:
         """An angle and a count of steps. Now and then they are short, to get out of a narrow."""
-        length, care = self._rng.random(2)
+        length, care = self._rng.random(2).tolist()
         angle = self._angle * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
         whole = math.pi / 2 * (0.9 + 0.5 * length)
         steps = math.ceil(whole / angle)

@@ -75,8 +75,8 @@ class PanelUpdate(Update):
         """An asset with little noise of its own has a poor guide, and gets several rounds."""
         draws = map(np.array, zip(*self._thetas, strict=True))
         wanted = self._rounds * [_inefficiency(each) / _AIM for each in draws]
-        # More rounds do nothing for a factor's path, which waits for its loadings.
-        helped = [line not in self._rates and move.acceptance < 0.8 for line, move in joints]
+        # With a good guide, a path that is slow waits for something else.
+        helped = [move.acceptance < 0.75 for _, move in joints]
         self._rounds = np.clip(np.round(wanted * helped), 1, _MOST_ROUNDS).astype(int)
         self._order = list(self.moves)
         for done in range(1, self._rounds.max()):

@@ -97,9 +97,9 @@ class Centring:
     def restore(self, values: np.ndarray) -> np.ndarray:
         """Put the declared values back, and return the scales."""
         offset, scale = self._parts(values)
-        steps = np.where(self._held, values[self.layout], offset)
-        steps[..., 1:] -= steps[..., :-1].copy()
-        values[self.entries] = ((steps - offset) / scale)[self._held]
+        states = np.where(self._held, values[self.layout], offset)
+        offset[..., 1:] += states[..., :-1]
+        values[self.entries] = ((states - offset) / scale)[self._held]
         return scale[self._held]
 
     def _parts(self, values: np.ndarray) -> np.ndarray:
