@@ -10,9 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step
+from pymc_pgas.analysis.filters.daily import Cloud, Predictor, Step
+from pymc_pgas.analysis.filters.predictors import predictor_for
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model
-from pymc_pgas.analysis.predictors import predictor_for
 from pymc_pgas.inference.coupling import followed
 from pymc_pgas.inference.gaussian.kalman import Belief
 from pymc_pgas.structure.dimensions import coordinates

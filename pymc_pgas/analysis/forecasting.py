@@ -19,8 +19,8 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
 )
 from pymc_pgas.analysis.fits.states import BLOCK
-from pymc_pgas.analysis.future import FutureData
-from pymc_pgas.analysis.future_states import Continued, GaussianFuture
+from pymc_pgas.analysis.future.data import FutureData
+from pymc_pgas.analysis.future.states import Continued, GaussianFuture
 from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition

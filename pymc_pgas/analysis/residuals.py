@@ -7,11 +7,11 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from pymc_pgas.analysis.daily_filter import DEFAULT_PARTICLES, Predictor, integral_transform
+from pymc_pgas.analysis.filters.daily import DEFAULT_PARTICLES, Predictor, integral_transform
+from pymc_pgas.analysis.filters.predictors import predictor_for
 from pymc_pgas.analysis.fits.consistency import matched
 from pymc_pgas.analysis.fits.results import RandomSeed, check_model, posterior
 from pymc_pgas.analysis.fits.states import BLOCK
-from pymc_pgas.analysis.predictors import predictor_for
 from pymc_pgas.analysis.smoothing import daily_moments, day_inputs, declared
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs

@@ -9,13 +9,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis import risk
-from pymc_pgas.analysis.daily_filter import (
+from pymc_pgas.analysis.filters.daily import (
     DEFAULT_PARTICLES,
     integral_transform,
 )
+from pymc_pgas.analysis.filters.predictors import predictor_for
 from pymc_pgas.analysis.fits.parameters import parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count
-from pymc_pgas.analysis.predictors import predictor_for
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.batch.many import ModelBuilder, check_fit_options, sample
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis.future import FutureData
+from pymc_pgas.analysis.future.data import FutureData
 from pymc_pgas.batch import backtesting, many
 from pymc_pgas.batch.workers import Outcome
 from pymc_pgas.data.inputs import read_regressors, read_series

@@ -43,11 +43,11 @@ class Columns:
         self.names, self.products = block.names, block.products
         shapes = {product.results.shape for product in block.products}
         multiplied = np.concatenate([product.entries for product in block.products], axis=None)
-        direct = np.setdiff1d(block.entries, multiplied)
+        others = np.setdiff1d(block.entries, multiplied)
         days, width = shapes.pop()
-        if shapes or len(direct) % width or len(direct) + len(multiplied) != len(block.entries):
+        if shapes or len(others) % width or len(others) + len(multiplied) != len(block.entries):
             raise NotImplementedError
-        direct = direct.reshape(-1, width)
+        direct = others.reshape(-1, width)
         matrices = [p.matrix for p in block.products] + [np.ones((days, 1))] * len(direct)
         #: B's places in the flat point; X, transposed; and the rows of both that each part has.
         self.entries = np.vstack([*(product.entries for product in block.products), direct])

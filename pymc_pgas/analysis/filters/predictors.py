@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_pgas.analysis.daily_filter import Cloud, Predictor, Step
+from pymc_pgas.analysis.filters.daily import Cloud, Predictor, Step
 from pymc_pgas.analysis.fits.parameters import as_fitted, parameter_values
 from pymc_pgas.analysis.fits.results import is_fit
 from pymc_pgas.inference.coupling import follows_apart

@@ -1,0 +1,1 @@
+"""The filters that walk a model's days, for scores, PIT values and backtests."""
