@@ -166,3 +166,16 @@ def test_the_kept_days_are_the_chains_own_draws():
         np.testing.assert_allclose(summary["mean"][:, day], x[..., day].mean(axis=0), atol=1e-5)
         exact = np.einsum("nk,nk,nk->n", loadings[:, 0], np.exp(g[..., day]), loadings[:, 1]).mean()
         np.testing.assert_allclose(covariance["covariance"][day, 0, 1], exact, atol=1e-5)
+
+
+def test_a_deterministic_of_other_days_data_is_worked_out_afresh():
+    def declare(regressor):
+        with declaring() as model:
+            mean = pm.Deterministic("mean", regressor[:, None] * pm.Normal("b", shape=2))
+            x = pgas.AR1("x", 0, 0.5, 0.3, shape=T)
+            pm.Normal("y", mean, pt.exp(x / 2)[:, None], observed=PANEL[["a", "b"]].to_numpy())
+        return model
+
+    fit, model = point_mass(2, b=[1.0, 2.0], mean=G[0, :, None] * [1, 2]), declare(G[1])
+    scores = [pgas.particle_filter(model, p, random_seed=1) for p in (fit, {"b": [1, 2]})]
+    xr.testing.assert_allclose(*scores)

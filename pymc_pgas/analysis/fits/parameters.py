@@ -169,26 +169,22 @@ def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
 
 
 def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
-    """The model; or a copy with those deterministics fixed that might not come out as in the fit.
+    """The model, with each matrix that it only fills with free variables fixed as the fit has it.
 
-    A model of other days may arrange its free variables differently, as `fsv_model` does when other
-    assets lead its factors.
+    A model of other days may place them differently, as `fsv_model` does when other assets lead.
     """
-    draws, names = posterior(fit), parameter_names(model)
-    draws = in_model_order(draws[[name for name in names if name in draws]], model)
-    first = {name: pooled(values)[0] for name, values in draws.items()}
-    kept = [v for v in model.free_RVs + model.deterministics if v.name in first]
-    kept = [v for v in kept if first[v.name].shape == shape_of(v)]
-    free = {rv: first[rv.name] for rv in kept if rv in model.free_RVs}
-    views = [view for view in kept if view not in free]
-    found = evaluate([view for view in views if _parents(model, [view]) <= set(free)], free)
-    changed = [v for v in views if v in found and not np.allclose(found[v], first[v.name], 1e-4, 0)]
-    # A matrix whose free variables were not kept cannot be checked, and is slow to solve for.
+    draws, rng, means = posterior(fit), np.random.default_rng(0), {}
     used = [*(part for rv in model.basic_RVs for part in rv.owner.inputs), *model.potentials]
-    for view in (view for view in views if view not in found and view.ndim > 1):
-        if _parents(model, used, [view]).isdisjoint(_parents(model, [view]).difference(free)):
-            changed.append(view)
-    means = {v.name: pooled(draws[v.name]).mean(axis=0).astype(v.dtype) for v in changed}
+    views = [v for v in model.deterministics if v.name in parameter_names(model) and v.ndim == 2]
+    for view in (view for view in views if view.name in draws):
+        parents = _parents(model, [view])
+        if parents and parents.isdisjoint(_parents(model, used, [view])):
+            trial = {rv: (1 + rng.random(shape_of(rv))).astype(rv.dtype) for rv in parents}
+            found, given = evaluate([view], trial)[view], np.concatenate([*trial.values()], None)
+            mean = pooled(in_model_order(draws[[view.name]], model)[view.name]).mean(axis=0)
+            filled = np.array_equal(np.sort(found[found != 0]), np.sort(given))
+            if filled and mean.shape == found.shape:
+                means[view.name] = mean.astype(view.dtype)
     return pm.do(model, means) if means else model
 
 
