@@ -1,5 +1,6 @@
 """What the two step methods share: their place in a chain's life, and the flat point."""
 
+import weakref
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -141,10 +142,11 @@ class ParticleGibbsStep(BlockedStep):
 
     def _keep_days(self, call: SampleCall) -> None:
         """Several paths cannot be drawn again exactly, so the last step records some days."""
-        steps = call.notes.setdefault("steps", [])
+        # The notes outlive the call, and must not keep its model alive.
+        steps = call.notes.setdefault("steps", weakref.WeakSet())
         if self in steps:
             return
-        steps.append(self)
+        steps.add(self)
         several = len(self.plan.spaces) > 1 and call.in_memory and call.var_names is not None
         left_out = [
             name for name in self.plan.paths if several and name not in (call.var_names or [])
