@@ -88,8 +88,7 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
 
 
 def _agree(reading: Reading, gaps: Sequence[float], magnitude: float) -> bool:
-    single = any(value.dtype == "float32" for value in reading.variables.values())
-    return not gaps or bool(np.ptp(gaps) <= (1e-4 if single else 1e-9) * magnitude)
+    return not gaps or bool(np.ptp(gaps) <= (1e-4 if reading.has_float32 else 1e-9) * magnitude)
 
 
 def _mismatch(names: list[str], gaps: Sequence[float]) -> UnsupportedModelError:

@@ -26,7 +26,7 @@ from pymc_pgas.inference.updates.spread import spread_updates
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.gaussian.blocks import NO_BLOCK
+from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 from pymc_pgas.structure.reading import reading_for
 
 __all__ = ["Plan", "StateSpace", "plan_for"]
@@ -141,9 +141,12 @@ class Plan(Roles):
         if not self.pooled or not np.isin(self.pooled.coordinates, owned).any():
             return []
         scales = Scales(np.intersect1d(self.pooled.coordinates, owned), self.pooled.series)
-        names = {series.name for series in scales.series}
-        paths = [space.program for space in self.spaces if space.series.name in names]
-        return [GaussianUpdate(self.marginal(NO_BLOCK, scales), paths)]
+        return [self._gaussian(NO_BLOCK, scales)]
+
+    def _gaussian(self, block: Block, scales: Scales) -> GaussianUpdate:
+        moved = {*block.names, *(series.name for series in scales.series)}
+        paths = [space.program for space in self.spaces if space.series.name in moved]
+        return GaussianUpdate(self.marginal(block, scales), paths)
 
     def _gaussians(self, names: list[str], owned: np.ndarray, guided: bool) -> list[GaussianUpdate]:
         """An update for each block that lies within these variables and the paths."""
@@ -151,9 +154,7 @@ class Plan(Roles):
         for block, (coordinates, series) in self.scales.items():
             if block not in self.columns and set(block.names) <= {*names, *self.paths}:
                 scales = Scales(np.intersect1d(coordinates, owned), series if guided else [])
-                moved = {*block.names, *(each.name for each in scales.series)}
-                paths = [s.program for s in self.spaces if s.series.name in moved]
-                updates.append(GaussianUpdate(self.marginal(block, scales), paths))
+                updates.append(self._gaussian(block, scales))
         return updates
 
     def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:

@@ -32,6 +32,7 @@ class Reading:
 
     def __init__(self, model: pm.Model) -> None:
         self.variables = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self.has_float32 = any(value.dtype == "float32" for value in self.variables.values())
         example = _example_point(model)
         self.example = {value.name: array for value, array in example.items()}
         ordinary = self.near_the_start(np.random.default_rng(0), 0.3)

@@ -175,8 +175,8 @@ def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
     """
     draws, rng, means = posterior(fit), np.random.default_rng(0), {}
     used = [*(part for rv in model.basic_RVs for part in rv.owner.inputs), *model.potentials]
-    views = [v for v in model.deterministics if v.name in parameter_names(model) and v.ndim == 2]
-    for view in (view for view in views if view.name in draws):
+    names = [name for name in parameter_names(model) if name in draws]
+    for view in (v for v in model.deterministics if v.name in names and v.ndim == 2):
         parents = _parents(model, [view])
         if parents and parents.isdisjoint(_parents(model, used, [view])):
             trial = {rv: (1 + rng.random(shape_of(rv))).astype(rv.dtype) for rv in parents}

@@ -154,9 +154,9 @@ class GaussianStates:
             densities = reading.log_densities(values)
             terms = np.concatenate([[total], *(densities[name] for name in self.prior_names)])
             totals.append(terms.sum())
-        single = any(value.dtype == "float32" for value in reading.variables.values())
         self._refuse_if(
-            not np.ptp(totals) <= (1e-3 if single else 1e-6) * max(np.abs(terms).sum(), 1),
+            not np.ptp(totals)
+            <= (1e-3 if reading.has_float32 else 1e-6) * max(np.abs(terms).sum(), 1),
             "is not just a normalised density of each state given the earlier ones",
         )
 

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.updates.base import Report, Update
-from pymc_pgas.inference.updates.gaussian import improper
+from pymc_pgas.inference.updates.gaussian import improper, mixing_draws
 from pymc_pgas.kernels.gaussian.collapsed import SINGULAR
 
 
@@ -39,7 +39,7 @@ class ColumnUpdate(Update):
         weights, residuals, powers, cells = columns.weighted(values)
         if (heavy := powers != 0).any():
             sizes = weights[heavy] * residuals[heavy] ** 2
-            weights[heavy] *= -self._rng.standard_gamma(-powers[heavy]) / (1 + sizes)
+            weights[heavy] *= mixing_draws(powers[heavy], sizes, self._rng)
         slopes, prior = columns.slopes(cells)
         prior_pull = prior.T @ (2 * weights * residuals)
         prior = (prior.T @ sparse.diags(-2 * weights) @ prior).tocoo()

@@ -76,12 +76,19 @@ class GaussianUpdate(Update):
         return 0.0
 
     def _draw_mixing(self, values: np.ndarray) -> None:
-        """(1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma."""
         read_point.unchecked(self._density, values, True)
         work = self._density.work[0]
         for squares, rows, powers in self._heavy:
             sizes = work[squares.weight_places[rows]] * squares.residuals[rows] ** 2
-            squares.mixing[rows] = -self._rng.standard_gamma(0 - work[powers]) / (1 + sizes)
+            squares.mixing[rows] = mixing_draws(work[powers], sizes, self._rng)
+
+
+def mixing_draws(powers: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The multipliers that turn a Student-t's terms, power × log1p(size), into a normal's.
+
+    (1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma.
+    """
+    return -rng.standard_gamma(0 - powers) / (1 + sizes)
 
 
 def improper(names: list[str]) -> ValueError:

@@ -9,7 +9,7 @@ from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineReader
 from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
-from pymc_pgas.inference.updates.gaussian import improper
+from pymc_pgas.inference.updates.gaussian import improper, mixing_draws
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import DailyNormals, add_line, draw_factors, remove_line
@@ -117,9 +117,8 @@ class PanelUpdate(Update):
         normals.precision[:], normals.pull[:] = 0, 0
         for k, reader in enumerate(readers):
             if (power := reader.power(values)) is not None:
-                # (1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma.
                 sizes = -0.5 * precisions[k] * lines[k].at(values[places]) ** 2
-                mixing[k] = -self._rng.standard_gamma(0 - power) / (1 + sizes)
+                mixing[k] = mixing_draws(power, sizes, self._rng)
                 precisions[k] *= mixing[k]
             add_line.unchecked(normals, *lines[k], precisions[k])
         for k, move in order:
