@@ -2,6 +2,7 @@
 
 from pymc_pgas import datasets
 from pymc_pgas.analysis.covariances import covariance
+from pymc_pgas.analysis.evidence import bayes_factors, marginal_likelihood
 from pymc_pgas.analysis.filtering import particle_filter
 from pymc_pgas.analysis.forecasting import forecast
 from pymc_pgas.analysis.mixing import inefficiency
@@ -37,6 +38,7 @@ __all__ = [
     "Returns",
     "UnsupportedModelError",
     "backtest",
+    "bayes_factors",
     "compare_scores",
     "covariance",
     "coverage_tests",
@@ -46,6 +48,7 @@ __all__ = [
     "forecast",
     "fsv_model",
     "inefficiency",
+    "marginal_likelihood",
     "msv_model",
     "particle_filter",
     "path_summary",

@@ -2,10 +2,14 @@
 
 from typing import Any
 
+import arviz
+import numpy as np
 import xarray as xr
+from pymc.distributions import multivariate
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import subtensor
+from scipy import special
 
 
 def is_tree(candidate: Any) -> bool:
@@ -25,6 +29,12 @@ def join_parts(node: Apply) -> tuple[int, list]:
     if hasattr(node.op, "axis"):
         return node.op.axis, list(node.inputs)
     return int(node.inputs[0].data) % node.outputs[0].ndim, list(node.inputs[1:])
+
+
+def split_axis(node: Apply) -> int:
+    """The same for a Split."""
+    axis = node.op.axis if hasattr(node.op, "axis") else int(node.inputs[1].data)
+    return axis % node.inputs[0].ndim
 
 
 def takes_rows(node: Apply) -> bool:
@@ -47,3 +57,25 @@ def inlined(node: Apply) -> list:
 def inner_graph(op: Any) -> Any:
     """The graph inside an `OpFromGraph`, in a form that can be copied. PyTensor 3 freezes it."""
     return op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """The shape of the tail of some importance weights."""
+    logs = np.maximum(log_weights - log_weights.max(), -700)
+    if hasattr(arviz, "psislw"):
+        return float(arviz.psislw(logs)[1])
+    # ArviZ 1 takes log-likelihoods, whose weights are their reciprocals.
+    return float(xr.DataArray(-logs, dims="draw").azstats.psislw(dim="draw")[1])
+
+
+def lkj_log_mass(rv: Any) -> float:
+    """The log of an LKJ prior's integral. In PyMC 5 its normalising constant has the wrong sign."""
+    op = rv.owner.op
+    if not isinstance(op, multivariate._LKJCholeskyCovRV | multivariate.LKJCorrRV):
+        return 0.0
+    parameters = [x for x in op.dist_params(rv.owner) if x.type.dtype.startswith(("int", "float"))]
+    n, eta = (x.eval(mode="FAST_COMPILE").item() for x in parameters[:2])
+    used = multivariate._lkj_normalizing_constant(eta, n).eval(mode="FAST_COMPILE")
+    # The integral of det(R)^(eta - 1), from Lewandowski, Kurowicka and Joe (2009).
+    half = eta + ((k := np.arange(1, n)) - 1) / 2
+    return float(used + k @ ((2 * half - 1) * np.log(2) + special.betaln(half, half)))

@@ -55,6 +55,8 @@ SIGNATURES = {
     "random_seed=None",
     "plot_loadings": "idata, *, var_name='loadings', prob=0.95, coords=None, axes=None",
     "datasets.us_macro": "",
+    "marginal_likelihood": "idata, model=None, *, random_seed=None",
+    "bayes_factors": "results",
 }
 
 

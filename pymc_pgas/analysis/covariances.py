@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.bands import Band, band
-from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.centred import centred_fit
 from pymc_pgas.analysis.fits.results import (
     RandomSeed,
     check_count,
@@ -19,7 +19,8 @@ from pymc_pgas.analysis.fits.results import (
 from pymc_pgas.analysis.fits.states import BLOCK, DEFAULT_DRAWS
 from pymc_pgas.analysis.smoothing import day_inputs, declared, with_next_states
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Daily, Day, Inputs
+from pymc_pgas.structure.simulation.batched import Inputs
+from pymc_pgas.structure.simulation.day import Daily, Day
 
 OTHER = "other_"
 # The most numbers in one variable of the result, and by default in all the draws behind it.
@@ -81,7 +82,8 @@ def covariance(
     """
     model, prob = check_model(model), check_probability("prob", prob)
     rng = np.random.default_rng(random_seed)
-    day = Day(model, set(map(str, posterior(idata := matched(idata, model)))), rng)
+    idata, model = centred_fit(idata, model)
+    day = Day(model, set(map(str, posterior(idata))), rng)
     observed = vector_of(day, var_name)
     time, [asset] = observed.dims[observed.axis], observed.other_dims
     days, assets, labels = _chosen(model, observed, coords or {})

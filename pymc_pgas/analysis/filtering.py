@@ -10,17 +10,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.filters.daily import Cloud, Predictor, Step
+from pymc_pgas.analysis.filters.daily import SINGLE_PARTICLES, Cloud, Predictor, Step
 from pymc_pgas.analysis.filters.predictors import predictor_for
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model
 from pymc_pgas.inference.coupling import followed
 from pymc_pgas.inference.gaussian.kalman import Belief
+from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.dimensions import coordinates
 
 # Enough to keep the error of the log-likelihood of some thousands of days well under 0.5.
-_PARTICLES, _KALMAN_PARTICLES = 50_000, 10_000
+_PARTICLES, _COSTLY_PARTICLES = 50_000, 10_000
 _STATE = ("particle_states", "particle_log_weights")
 _BELIEF = ("particle_means", "particle_covariances")
+_PAST = "particle_past"
 _UNKNOWN = 0  # the checksum of no observations
 
 
@@ -54,7 +56,8 @@ def particle_filter(
         Values by the posterior's names, such as ``dict(mu=0.1, phi=0.98, sigma=0.2)``; or a fit,
         whose posterior means are used.
     particles : int, optional
-        The default is 50,000; or 10,000 with Kalman filters; or as many as `start` has.
+        By default 2,048 for paths that are filtered singly, which take a lattice for their noise;
+        10,000 with Kalman filters or other laws than an AR(1); and else 50,000. With `start`, as many as it has.
     start : xarray.Dataset, optional
         An earlier result to go on from. The model then holds the new days after the old ones, of
         which it may drop all but the last two. Only the new days are filtered.
@@ -84,14 +87,16 @@ def particle_filter(
         raise TypeError("`start` must be the whole of an earlier result of particle_filter.")
     # A result with no Kalman filters goes on without them.
     kalman = start is None or _BELIEF[0] in start
-    usual = _KALMAN_PARTICLES if followed(model, kalman).block else _PARTICLES
+    found = followed(centred(model), kalman)
+    plain = not found.block and all(series.is_linear for series in found.series)
+    usual = SINGLE_PARTICLES if found.singly else _PARTICLES if plain else _COSTLY_PARTICLES
     usual = usual if start is None else int(start.attrs.get("particles", start.sizes["particle"]))
     count = check_count("particles", usual if particles is None else particles, least=2)
     if start is not None and count != usual:
         raise ValueError(f"`start` has {usual} particles, so `particles` cannot be {count}.")
     predictor = predictor_for(model, parameters, count, rng, kalman)
     time = predictor.timeline.dim
-    labels = coordinates(model, [time]).get(time, pd.RangeIndex(predictor.length))
+    labels = coordinates(predictor.model, [time]).get(time, pd.RangeIndex(predictor.length))
     _check_dates(predictor, labels)
     # A day whose term waits for the next state is filtered again when that state arrives.
     unfinished = int(predictor.late)
@@ -107,7 +112,7 @@ def particle_filter(
     result = _label(predictor, days, np.diff(totals), labels)
     if start is not None:
         result = xr.concat([start[list(result)], result], time, data_vars="all", join="exact")
-    states, log_weights, belief, _ = clouds[-1 - unfinished]  # type: ignore[misc]
+    states, log_weights, belief, _, past = clouds[-1 - unfinished]  # type: ignore[misc]
     if belief and predictor.gaussian:
         kept = belief.only(predictor.gaussian.live(predictor.length - 1))
         for name, values in zip(_BELIEF, kept[1:], strict=True):
@@ -115,6 +120,8 @@ def particle_filter(
             result[name] = dims, np.broadcast_to(values, (*values.shape[:-1], count))
     for name, values in zip(_STATE, (states, log_weights[predictor.groups]), strict=True):
         result[name] = ("path", "particle"), values
+    if past is not None and len(past) > 1:
+        result[_PAST] = ("lag", "path", "particle"), past
     result.attrs["last_day"] = _fingerprint(predictor, predictor.length - 1)
     result.attrs["particles"] = count
     return result
@@ -139,14 +146,18 @@ def _filtered_days(steps: Iterable[Step], predictor: Predictor) -> Iterator[Filt
     for step in steps:
         yield _summarise(step.time - 1, step.before, predictor, weighed)
         # Resampling is about to hide how unequal this day has made the weights.
-        weighed = np.inf if predictor.only_late else step.after.effective_size()
+        weighed = (
+            step.after.effective_size() if predictor.late and not predictor.only_late else np.inf
+        )
         if step.time == predictor.length - 1:
             yield _summarise(step.time, step.after, predictor, weighed)
 
 
 def _summarise(time: int, cloud: Cloud, predictor: Predictor, weighed: float) -> Filtered:
     weights, log_likelihood = cloud.normalised()
-    by_path = predictor.by_path(_moments(weights[predictor.groups], cloud.states).T)
+    by_path = predictor.by_path(
+        _moments(weights[predictor.groups], predictor.declared(cloud.states)).T
+    )
     if time >= 0 and cloud.belief and predictor.gaussian:
         variances = np.einsum("iip->ip", cloud.belief.covariance)
         found = _moments(weights[:1], cloud.belief.mean, variances)
@@ -154,7 +165,7 @@ def _summarise(time: int, cloud: Cloud, predictor: Predictor, weighed: float) ->
         for name, draws in predictor.views(time, cloud).items():
             found = _moments(np.tile(weights[:1], 2) / 2, draws.reshape(len(draws), -1).T)
             by_path[name] = found.reshape(2, *draws.shape[1:])
-    return Filtered(time, by_path, min(weighed, cloud.effective_size()), log_likelihood)
+    return Filtered(time, by_path, min(weighed, cloud.effective_size(weights)), log_likelihood)
 
 
 def _moments(weights: np.ndarray, means: np.ndarray, variances: Any = None) -> np.ndarray:
@@ -193,7 +204,7 @@ def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[
         raise ValueError(
             f"The model's data at {last} are not those that `start` ended with. {advice}"
         )
-    if start.sizes["path"] != len(predictor.spaces):
+    if start.sizes["path"] != len(predictor.series):
         raise ValueError(f"`start` has {start.sizes['path']} paths, and the model does not.")
     states, log_weights = (start[name].to_numpy() for name in _STATE)
     first_rows = np.unique(predictor.groups, return_index=True)[1]
@@ -203,7 +214,8 @@ def _resume(predictor: Predictor, start: xr.Dataset, labels: pd.Index) -> tuple[
         if start.sizes.get("entry") != len(entries):
             raise ValueError("`start` has other Gaussian states than the model has.")
         belief = Belief(entries, *(start[name].to_numpy() for name in _BELIEF))
-    return int(found[0]), Cloud(states, log_weights[first_rows], belief)
+    past = start[_PAST].to_numpy() if _PAST in start else None
+    return int(found[0]), Cloud(states, log_weights[first_rows], belief, past=past)
 
 
 def _label(

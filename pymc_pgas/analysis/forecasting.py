@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.covariances import OTHER, covariance_matrices, vector_of, with_other_axis
-from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.centred import centred_fit
 from pymc_pgas.analysis.fits.results import (
     SAMPLE_DIMS,
     RandomSeed,
@@ -20,14 +20,12 @@ from pymc_pgas.analysis.fits.results import (
 )
 from pymc_pgas.analysis.fits.states import BLOCK
 from pymc_pgas.analysis.future.data import FutureData
+from pymc_pgas.analysis.future.paths import INNOVATIONS, continue_paths, position
 from pymc_pgas.analysis.future.states import Continued, GaussianFuture
 from pymc_pgas.structure.dimensions import labelled
-from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, States, Transition
-
-# The values that a standard normal innovation is weighed at, when an observation bears on it.
-_INNOVATIONS = np.linspace(-12, 12, 481)
-_SWEEPS = 6
+from pymc_pgas.structure.laws import MOST_ORDER
+from pymc_pgas.structure.simulation.batched import Arrays, Inputs
+from pymc_pgas.structure.simulation.day import Day
 
 
 def forecast(
@@ -55,6 +53,7 @@ def forecast(
     data : dict, optional
         The next `horizon` values of each ``pm.Data`` that changes with time, by name, such as
         ``{"regressors": future}``. Of labelled values, the rows after the fit's last are taken.
+        That includes those in a path's parameters.
         Data that are the observations' own lags need none, and such columns may be left as NaN.
     covariance : bool, default False
         Whether to add ``covariance``: that of several series' returns on each day, given each draw.
@@ -81,25 +80,24 @@ def forecast(
     >>> dict(pgas.forecast(idata, model, horizon=10)["y"].sizes)
     {'chain': 1, 'draw': 200, 'horizon': 10}
     """
-    model = check_model(model)
-    draws = posterior(idata := matched(idata, model))
+    idata, model = centred_fit(idata, check_model(model))
+    draws = posterior(idata)
     horizon, rng = check_count("horizon", horizon), np.random.default_rng(random_seed)
     day = Day(model, set(map(str, draws)), rng)
     future = FutureData(day, data or {}, horizon)
-    parameters = {name: pooled(draws[name]) for name in day.parameter_names}
-    last = {
-        name: last_states(idata, name, shape[:-1])[:, None]
-        for name, shape in day.timeline.shapes.items()
-    }
-    gaussian = GaussianFuture(day, draws) if len(day.tracks) > len(last) else None
+    names = [day.parameter_names, *(each.parameter_names for each in day.dynamics.values())]
+    parameters = {name: pooled(draws[name]) for each in names for name in each}
+    recent = {name: _recent(idata, day, name) for name in day.paths}
+    gaussian = GaussianFuture(day, draws) if len(day.tracks) > len(recent) else None
 
     count = draws.sizes["chain"] * draws.sizes["draw"]
-    step = max(1, BLOCK // (day.width * (len(_INNOVATIONS) if day.leads() else 1)))
+    step = max(1, BLOCK // (day.width * (len(INNOVATIONS) if day.leads() or day.dynamics else 1)))
     blocks = []
     for start in range(0, count, step):
         rows = slice(start, start + step)
         chosen = _rows(parameters, rows)
-        states = _continued(day, chosen, _rows(last, rows), horizon + 2, rng)
+        states = {name: _rows(path, rows) for name, path in recent.items()}
+        continue_paths(day, chosen, states, future, rng)
         if gaussian:
             states |= gaussian.continued(rows, states, horizon + 1, rng)
         blocks.append(_simulate(day, chosen, states, future, covariance))
@@ -111,19 +109,16 @@ def forecast(
     return result
 
 
-def _rows(arrays: Arrays, rows: slice) -> Arrays:
+def _rows(arrays: dict[Any, np.ndarray], rows: slice) -> dict[Any, np.ndarray]:
     return {name: values[rows] for name, values in arrays.items()}
 
 
-def _continued(
-    day: Day, parameters: Arrays, last: Arrays, steps: int, rng: np.random.Generator
-) -> Continued:
-    transitions, first = day.transitions(parameters), next_states(day, parameters, last, rng)
-    paths = {name: {0: last[name], 1: first[name]} for name in last}
-    for name, path in paths.items():
-        for k in range(1, steps):
-            path[k + 1] = transitions[name].advance(path[k], rng.standard_normal(path[k].shape))
-    return paths
+def _recent(idata: Any, day: Day, name: str) -> dict[int, np.ndarray]:
+    """A path's last states, by the time counted from the very last."""
+    if name in day.dynamics and name in (draws := posterior(idata)):
+        states = pooled(draws[name][..., -MOST_ORDER:])
+        return {-k: states[:, None, ..., -1 - k] for k in range(states.shape[-1])}
+    return {0: last_states(idata, name, day.shapes[name][:-1])[:, None]}
 
 
 def _simulate(
@@ -135,7 +130,7 @@ def _simulate(
     for ahead in range(future.horizon if day.observed else 0):
         states = {
             (name, offset): tracks[name][
-                _position(day, name, future.start + ahead + offset, min(tracks[name]))
+                position(day, name, future.start + ahead + offset, min(tracks[name]))
             ]
             for name, offset in day.offsets
         }
@@ -146,64 +141,6 @@ def _simulate(
             matrices = covariance_matrices(day, vector_of(day, None), inputs, slice(None))
             drawn.setdefault("covariance", []).append(matrices)
     return {name: np.concatenate(days, axis=1) for name, days in drawn.items()}
-
-
-def _position(day: Day, name: str, time: int, earliest: int = 0) -> int:
-    """A state's time, counted from the path's last."""
-    position = time - (day.shapes[name][-1] - 1)
-    if position < earliest:
-        raise UnsupportedModelError(
-            f"The next observation reads states of {name!r} from before its last one, and a "
-            "forecast starts from the last state alone."
-        )
-    return position
-
-
-def next_states(day: Day, parameters: Arrays, last: Arrays, rng: np.random.Generator) -> Arrays:
-    """Draw the state after each path's last, given the last observation if that depends on it."""
-    transitions = day.transitions(parameters)
-    innovations = {name: rng.standard_normal(state.shape) for name, state in last.items()}
-    today = len(day.observed[0].values) - 1 if day.observed else 0
-    tied = [name for name, offset in day.offsets if today + offset == day.shapes[name][-1]]
-    if tied and len(day.tracks) > len(last):
-        raise UnsupportedModelError(
-            f"Cannot carry leverage into a forecast of {[n for n in day.tracks if n not in last]}."
-        )
-    entries = [(name, index) for name in tied for index in np.ndindex(day.shapes[name][:-1])]
-    # One entry is drawn exactly in one sweep, as are several that bear on separate observations.
-    for name, index in entries * (_SWEEPS if len(entries) > 1 else 1):
-        trial = innovations | {name: innovations[name].repeat(len(_INNOVATIONS), axis=1)}
-        trial[name].T[index[::-1]] = _INNOVATIONS[:, None]
-        log_weights = _last_density(day, parameters, transitions, last, trial) - _INNOVATIONS**2 / 2
-        innovations[name].T[index[::-1]] = _from_grid(log_weights, rng)
-    return {name: transitions[name].advance(last[name], innovations[name]) for name in last}
-
-
-def _last_density(
-    day: Day, parameters: Arrays, transitions: dict[str, Transition], last: Arrays, trial: Arrays
-) -> np.ndarray:
-    today = len(day.observed[0].values) - 1
-    states: States = {}
-    for name, offset in day.offsets:
-        ahead = _position(day, name, today + offset)
-        states[name, offset] = (
-            transitions[name].advance(last[name], trial[name]) if ahead else last[name]
-        )
-    series = day.series_on(np.array([today]))
-    values = {observed.name: observed.values[-1] for observed in day.observed}
-    try:
-        return day.log_density(Inputs(parameters, states, series), values)
-    except NotImplementedError as error:
-        raise UnsupportedModelError(
-            f"Cannot carry the last observation's leverage into the forecast: {error}."
-        ) from error
-
-
-def _from_grid(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One draw for each row, from the histogram with these heights around `_INNOVATIONS`."""
-    total = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
-    cell = (total < rng.random((len(total), 1)) * total[:, -1:]).sum(axis=1)
-    return _INNOVATIONS[cell] + (_INNOVATIONS[1] - _INNOVATIONS[0]) * (rng.random(len(cell)) - 0.5)
 
 
 def _label(day: Day, draws: xr.Dataset, blocks: dict[str, list[np.ndarray]]) -> xr.Dataset:

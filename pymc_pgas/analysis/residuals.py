@@ -9,12 +9,13 @@ from scipy import special
 
 from pymc_pgas.analysis.filters.daily import DEFAULT_PARTICLES, Predictor, integral_transform
 from pymc_pgas.analysis.filters.predictors import predictor_for
-from pymc_pgas.analysis.fits.consistency import matched
+from pymc_pgas.analysis.fits.centred import centred_fit
 from pymc_pgas.analysis.fits.results import RandomSeed, check_model, posterior
 from pymc_pgas.analysis.fits.states import BLOCK
 from pymc_pgas.analysis.smoothing import daily_moments, day_inputs, declared
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.day import Arrays, Daily, Day, Inputs
+from pymc_pgas.structure.simulation.batched import Arrays, Inputs
+from pymc_pgas.structure.simulation.day import Daily, Day
 
 _NODES, _ERRORS = 60, 100_000
 
@@ -61,8 +62,11 @@ def residuals(
     if kind not in ("standardised", "pit"):
         raise ValueError(f'`kind` must be "standardised" or "pit", but it is {kind!r}.')
     if kind == "pit":
-        return _predictive_transform(predictor_for(model, idata, DEFAULT_PARTICLES, rng))
-    day = Day(model, set(map(str, posterior(idata := matched(idata, model)))), rng)
+        return _predictive_transform(
+            predictor_for(model, idata, DEFAULT_PARTICLES, rng, thinned=True)
+        )
+    idata, model = centred_fit(idata, model)
+    day = Day(model, set(map(str, posterior(idata))), rng)
     found = {observed.name: np.zeros(observed.values.shape) for observed in day.observed}
     for observed in day.observed:
         for days, blocks in day_inputs(day, observed, idata, None, rng):
@@ -101,9 +105,16 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
     """
     parameters = {name: value[None] for name, value in parameters.items()}
     transitions = day.transitions(parameters)
-    name, transition = next(iter(transitions.items()))
-    if len(day.tracks) > 1 or transition.phi.size > 1 or abs(transition.phi.item()) >= 1:
-        raise UnsupportedModelError("The autocorrelation is for a model with one stationary path.")
+    name, transition = next(iter(transitions.items()), ("", None))
+    if (
+        not transition
+        or len(day.tracks) > 1
+        or transition.phi.size > 1
+        or abs(transition.phi.item()) >= 1
+    ):
+        raise UnsupportedModelError(
+            "The autocorrelation is for a model with one stationary AR(1) path."
+        )
     intercept, phi, sigma = (value.item() for value in transition)
     nodes, weights = special.roots_hermitenorm(_NODES)
     weights /= weights.sum()

@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.bands import Band, band
+from pymc_pgas.analysis.fits.centred import centred_fit
 from pymc_pgas.analysis.fits.consistency import matched
 from pymc_pgas.analysis.fits.results import (
     RandomSeed,
@@ -20,8 +21,8 @@ from pymc_pgas.analysis.fits.results import (
 from pymc_pgas.analysis.fits.states import BLOCK, Draws, state_draws
 from pymc_pgas.structure.dimensions import labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.paths import model_paths
-from pymc_pgas.structure.simulation.day import Daily, Day, Inputs
+from pymc_pgas.structure.simulation.batched import Inputs
+from pymc_pgas.structure.simulation.day import Daily, Day
 from pymc_pgas.structure.timeline import timeline_for
 
 
@@ -79,7 +80,11 @@ def path_summary(
     prob = check_probability("prob", prob)
     most = None if draws is None else check_count("draws", draws)
     model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
-    fit = posterior(idata := idata if model is None else matched(idata, model))
+    if model is not None and (volatility or var_name not in posterior(idata)):
+        idata, model = centred_fit(idata, model)
+    elif model is not None:
+        idata = matched(idata, model)
+    fit = posterior(idata)
     rng = np.random.default_rng(random_seed)
     if model is not None and volatility:
         day = Day(model, set(map(str, fit)), rng)
@@ -92,7 +97,7 @@ def path_summary(
             {k: declared(model, observed, v) for k, v in zip(Band._fields, parts, strict=True)}
         )
 
-    name, pieces = var_name or ("x" if model is None else model_paths(model)[0].name), []
+    name, pieces = var_name or ("x" if model is None else timeline_for(model).paths[0]), []
     for times, draws_of in state_draws(idata, model, [name], most, rng):
         values = (np.exp(paths[name] / 2) if volatility else paths[name] for _, paths in draws_of)
         pieces.append((times, np.array(band(values, prob, positive=volatility))))
@@ -138,7 +143,7 @@ def day_inputs(
                     for name, k in day.offsets
                 }
                 given = {name: values[rows[part]] for name, values in parameters.items()}
-                yield Inputs(given, states, day.series_on(days))
+                yield Inputs(given, states, day.series_on(days), days)
 
     for times, draws in state_draws(
         idata, day.model, list(day.shapes), most, rng, day.width, whole
@@ -166,10 +171,12 @@ def with_next_states(day: Day, observed: Daily, inputs: Inputs) -> list[Inputs]:
     """Leverage's mean is linear in the next innovation, so two points integrate it out."""
     if not (leads := day.leads(observed)):
         return [inputs]
-    transitions, states = day.transitions(inputs.parameters), inputs.states
-    following = (
-        {(n, k): transitions[n].advance(states[n, k - 1], w) for n, k in leads} for w in (-1, 1)
-    )
+    states, laws = inputs.states, {}
+    for name, k in leads:
+        past = {(n, j - k): x for (n, j), x in states.items()}
+        days = None if inputs.days is None else inputs.days + k
+        laws[name, k] = day.next_state(name, Inputs(inputs.parameters, past, [], days))
+    following = ({key: law(np.array(w)) for key, law in laws.items()} for w in (-1.0, 1.0))
     return [inputs._replace(states=states | each) for each in following]
 
 

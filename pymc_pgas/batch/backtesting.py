@@ -24,10 +24,12 @@ from pymc_pgas.data.series import checked_rows
 from pymc_pgas.data.tables import as_frame
 from pymc_pgas.inference.coupling import followed
 from pymc_pgas.models import sv_model
+from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import shape_of
-from pymc_pgas.structure.simulation.day import Day, Inputs
+from pymc_pgas.structure.simulation.batched import Inputs
+from pymc_pgas.structure.simulation.day import Day
 
 
 class Design(NamedTuple):
@@ -92,7 +94,8 @@ def backtest(
     var_name : str, optional
         The observed variable that holds the returns. The default is the first.
     particles : int, default 20000
-        The number of particles, and of predictive draws for each day.
+        The number of predictive draws for each day, and of particles. A path that is filtered
+        singly needs only a tenth as many particles, and takes 2,048 at least.
     executor, cores, random_seed, progressbar, **sample_kwargs
         As for `fit_many`, with a task for each refit, and one chain by default.
 
@@ -124,10 +127,12 @@ def backtest(
         raise ValueError(
             f"`train` is {train}, which leaves none of the {len(data)} days to forecast."
         )
-    whole = model(data)
+    whole = centred(model(data))
     name, returns = _returns(whole, data, var_name)
     if len(returns) != len(data):
-        _check_rows_kept(model(_rows(data, 0, train)), name, len(returns) - (len(data) - train))
+        _check_rows_kept(
+            centred(model(_rows(data, 0, train))), name, len(returns) - (len(data) - train)
+        )
     returns = returns[train - len(data) :]
     if weights is not None:
         weights = risk.portfolio_weights(weights, returns, returns.dims[1:]).to_numpy()
@@ -186,12 +191,12 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     fitting, filtering = seed.spawn(2)
     idata, fitted = sample(design.build, _rows(rows, 0, known), fitting, design.sample_kwargs)
     model, rng = design.build(rows), np.random.default_rng(filtering)
-    parameters = parameter_values(idata, model)
-    predictor = predictor_for(model, idata, design.particles, rng)
+    parameters = parameter_values(idata, centred(model))
+    predictor = predictor_for(model, idata, design.particles, rng, thinned=True)
     observed = predictor.day.choose(design.name)
     first = len(observed.values) - (len(rows) - known)
     _check_same_past(
-        fitted,
+        centred(fitted),
         predictor.model,
         predictor.parameters | _fixed(predictor.model, parameters),
         design.name,
@@ -229,6 +234,7 @@ def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name:
         states = {key: np.ones((1, 1, *day.shapes[key[0]][:-1])) for key in day.offsets}
         draws = day.draw(Inputs(parameters, states, day.series_on(days[-20:])))[name]
         transitions = [value for each in day.transitions(parameters).values() for value in each]
+        transitions += [x for each in day.dynamics.values() for x in each.series_on(days[-20:-1])]
         sides.append(
             np.concatenate([day.choose(name).values[days], draws, *transitions], axis=None)
         )

@@ -10,6 +10,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.traversal import ancestors
 
+from pymc_pgas.analysis.fits.centred import centred_fit
 from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, RandomSeed, last_states, posterior
 from pymc_pgas.analysis.smoothing import path_summary
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
@@ -19,7 +20,6 @@ from pymc_pgas.data.series import checked_rows, named_series
 from pymc_pgas.models import sv_model
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.observations import shape_of
-from pymc_pgas.structure.paths import model_paths
 from pymc_pgas.structure.timeline import timeline_for
 
 ModelBuilder = Callable[[Any], pm.Model]
@@ -156,16 +156,17 @@ def _fit_one(
 
 
 def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
-    draws, paths = posterior(idata), model_paths(model)
+    idata, model = centred_fit(idata, model)
+    draws = posterior(idata)
     kept = draws.drop_vars(_daily(draws, model)).drop_attrs()
-    for path in paths:
-        dims = (*SAMPLE_DIMS, *dimensions(model, path.name)[:-1])
-        last = last_states(idata, path.name, shape_of(path.rv)[:-1])
+    for name, shape in timeline_for(model).shapes.items():
+        dims = (*SAMPLE_DIMS, *dimensions(model, name)[:-1])
+        last = last_states(idata, name, shape[:-1])
         last = last.reshape(draws.sizes["chain"], draws.sizes["draw"], *last.shape[1:])
-        kept[f"{path.name}_last"] = labelled(model, last, dims)
-        if path.name in draws:
-            summary = path_summary(idata, model, var_name=path.name)
-            kept.update({f"{path.name}_{key}": values for key, values in summary.items()})
+        kept[f"{name}_last"] = labelled(model, last, dims)
+        if name in draws:
+            summary = path_summary(idata, model, var_name=name)
+            kept.update({f"{name}_{key}": values for key, values in summary.items()})
     return kept
 
 

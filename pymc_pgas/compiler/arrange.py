@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.series import FLAT_SD, Series
 
 #: The most terms that one time may have: each is written out in the compiled likelihood.
 MOST_TERMS = 1024
@@ -32,26 +32,19 @@ def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | Non
             each = writer.rewrite(term.expression, rows, None)
             total = algebra("sum", each, payload=len(rows)) if each.varies else None
             prior.append(total or algebra("multiply", len(rows), each))
-        # The kernels know the path's own density from its transition.
-        if series and term.name != series.name and latest.max() >= 0:
+        if series and term.name == series.name:
+            # The kernels know the path's own density from its transition.
+            latest = np.where(latest < series.known, latest, -1)
+        if series and latest.max() >= 0:
             for rows in _layers(term, latest, series, coordinates):
                 likelihood.append(writer.by_time(term.expression, rows, latest[rows]))
+    if series and series.known:
+        times = np.arange(series.known)
+        states = algebra.leaf("value", series.start + times)
+        likelihood.append(writer.by_time(states * states * (0.5 / FLAT_SD**2), times, times))
     first = np.zeros(1, int)
     transition = [writer.rewrite(e, first, None) for e in series.transition] if series else []
     return Arrangement(algebra.total(prior), transition, algebra.total(likelihood))
-
-
-def check_markov(term: Term, series: Series) -> None:
-    """Refuse a term that involves states more than one time apart."""
-    latest = series.latest(term)
-    for index in term.indices if latest.max() >= 0 else []:
-        times = series.times(term, index)
-        if len(far := np.flatnonzero((times >= 0) & (latest - times > 1))):
-            raise UnsupportedModelError(
-                f"One term of {term.name!r} depends on {series.name!r} at both time "
-                f"{times[far[0]]} and time {latest[far[0]]}. A term may involve only one state "
-                "of the path, or two neighbouring ones."
-            )
 
 
 def _layers(

@@ -19,6 +19,7 @@ class Program(MachineCode):
         super().__init__(text, links)
         self.coordinates = coordinates
         self.start, self.length = (series.start, series.length) if series else (0, 0)
+        self._stand_in = series is not None and not series.is_linear
         likelihood = list(walk([form.likelihood]))
         everything = list(walk([form.prior, *form.transition, form.likelihood]))
         self.paired = any(node.op == "state" and node.payload == 1 for node in likelihood)
@@ -50,4 +51,4 @@ class Program(MachineCode):
 
     def guide(self) -> FittedGuide:
         """A guide for the path, not yet fitted."""
-        return FittedGuide(self.density(), self.varies, self.inputs)
+        return FittedGuide(self.density(), self.varies, self.inputs, self._stand_in)

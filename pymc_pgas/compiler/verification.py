@@ -40,6 +40,8 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
     Each takes its own entries from one point to the next, so their changes must add up to the
     model's. Returns false if there were too few points with a density to tell.
     """
+    if not programs:
+        return True
     start = reading.flatten(reading.example) if start is None else start
     paths = [np.arange(each.start, each.start + each.length) for each in programs]
     theta = np.unique(np.concatenate([each.coordinates for each in programs]))

@@ -75,6 +75,74 @@ def _numba_ar1(op: AR1RV, node: Any) -> Callable:
     return draw
 
 
+class VaryingAR1RV(RandomVariable):
+    """The same where some parameter varies. Each has a last axis, of the path's length or of one."""
+
+    name = "varying_ar1"
+    signature = "(a),(b),(c),()->(t)"
+    dtype = "floatX"
+    _print_name = AR1RV._print_name
+    _supp_shape_from_params = AR1RV._supp_shape_from_params  # type: ignore[assignment]
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mu: Any, phi: Any, sigma: Any, steps: Any, size: Any) -> np.ndarray:
+        batch = np.broadcast_shapes(*(x.shape[:-1] for x in (mu, phi, sigma)), np.shape(steps))
+        paths = np.empty((*(batch if size is None else size), int(np.ravel(steps)[0])))
+        parameters = [np.broadcast_to(x, paths.shape) for x in (mu, phi, sigma)]
+        for index in np.ndindex(paths.shape[:-1]):
+            mean, persistence, scale = (x[index] for x in parameters)
+            paths[index] = _draw_varying(rng, mean, persistence, scale, paths.shape[-1])
+        return paths
+
+
+def _draw_varying(
+    rng: np.random.Generator, mu: np.ndarray, phi: np.ndarray, sigma: np.ndarray, steps: int
+) -> np.ndarray:
+    if not (np.all(np.abs(phi) < 1) and np.all(sigma > 0)):
+        raise ValueError(_NOT_STATIONARY)
+    path = sigma * rng.standard_normal(steps)
+    path[0] /= np.sqrt(1 - phi[0] ** 2)
+    for t in range(1, steps):
+        path[t] += phi[t % len(phi)] * path[t - 1]
+    return mu + path
+
+
+@numba_core_rv_funcify.register(VaryingAR1RV)
+def _numba_varying_ar1(op: VaryingAR1RV, node: Any) -> Callable:
+    return numba_njit(_draw_varying)
+
+
+class _VaryingAR1(Continuous):
+    rv_op = VaryingAR1RV()
+
+    def support_point(rv: Any, size: Any, mu: Any, phi: Any, sigma: Any, steps: Any) -> Any:
+        return pt.full_like(rv, mu)
+
+    def logp(value: Any, mu: Any, phi: Any, sigma: Any, steps: Any) -> Any:
+        first_sd = sigma[..., 0] / pt.sqrt((1 - phi[..., 0]) * (1 + phi[..., 0]))
+        first = -0.5 * ((value[..., 0] - mu[..., 0]) / first_sd) ** 2 - pt.log(first_sd)
+        later = -0.5 * _standardised(value, mu, phi, sigma) ** 2 - pt.log(_later(sigma))
+        constant = 0.5 * np.log(2 * np.pi)
+        density = (first - constant) + pt.sum(later - constant, axis=-1)
+        return check_parameters(density, pt.abs(phi) < 1, sigma > 0, msg="abs(phi) < 1, sigma > 0")
+
+
+def innovations(path: TensorVariable) -> TensorVariable:
+    """The w of each state of an `AR1` but the first."""
+    parameters = path.owner.op.dist_params(path.owner)[:3]
+    varies = isinstance(path.owner.op, VaryingAR1RV)
+    return _standardised(path, *(x if varies else x[..., None] for x in parameters))
+
+
+def _standardised(x: Any, mu: Any, phi: Any, sigma: Any) -> TensorVariable:
+    earlier = mu if mu.broadcastable[-1] else mu[..., :-1]
+    return (x[..., 1:] - _later(mu) - _later(phi) * (x[..., :-1] - earlier)) / _later(sigma)
+
+
+def _later(parameter: TensorVariable) -> TensorVariable:
+    return parameter if parameter.broadcastable[-1] else parameter[..., 1:]
+
+
 class AR1(Continuous):
     r"""Stationary Gaussian AR(1) path with mean `mu`.
 
@@ -97,7 +165,12 @@ class AR1(Continuous):
         The standard deviation of the innovations, with ``sigma > 0``.
     shape, dims : optional
         One of them is needed, and its last entry gives the length. A parameter is a scalar, or
-        has one value for each path; it cannot vary over time.
+        has one value for each path, or has as many axes as the path and varies over time.
+
+    Notes
+    -----
+    Where parameters vary, ``x[t] = mu[t] + phi[t] (x[t-1] - mu[t-1]) + sigma[t] w[t]``, and the
+    first state is stationary under their first values.
 
     Examples
     --------
@@ -130,12 +203,14 @@ class AR1(Continuous):
         lengths = [fixed_value(pt.as_tensor(length)) for length in shape]
         if lengths[-1] is not None and lengths[-1] < 1:
             raise ValueError(f"AR1 needs at least one state, but its length is {lengths[-1]}.")
-        mu = _one_for_each_path("mu", mu, lengths)
-        phi = _one_for_each_path("phi", phi, lengths)
-        sigma = _one_for_each_path("sigma", sigma, lengths)
-        _check_fixed_values(mu, phi, sigma)
+        given = {"mu": mu, "phi": phi, "sigma": sigma}
+        parameters = [_parameter(name, value, lengths) for name, value in given.items()]
+        _check_fixed_values(*parameters)
         steps = pt.as_tensor(shape[-1]).astype("int64")
-        return super().dist([mu, phi, sigma, steps], shape=shape, **kwargs)
+        if all(each.ndim < len(shape) for each in parameters):
+            return super().dist([*parameters, steps], shape=shape, **kwargs)
+        parameters = [each if each.ndim == len(shape) else each[..., None] for each in parameters]
+        return _VaryingAR1.dist([*parameters, steps], shape=shape, **kwargs)
 
     def support_point(rv: Any, size: Any, mu: Any, phi: Any, sigma: Any, steps: Any) -> Any:
         return pt.full_like(rv, mu[..., None])
@@ -153,8 +228,8 @@ class AR1(Continuous):
         return check_parameters(density, pt.abs(phi) < 1, sigma > 0, msg="abs(phi) < 1, sigma > 0")
 
 
-def _one_for_each_path(name: str, value: Any, lengths: list[np.ndarray | None]) -> TensorVariable:
-    """Return a parameter without a time axis, or raise if it does not fit the batch of paths."""
+def _parameter(name: str, value: Any, lengths: list[np.ndarray | None]) -> TensorVariable:
+    """Return a parameter, with a time axis only if it varies, or raise if it does not fit."""
     # PyTensor would keep a Python 0.5 in single precision, and take its logarithm there.
     parameter = pt.as_tensor(value).astype("floatX")
     if parameter.ndim == 0:
@@ -162,7 +237,7 @@ def _one_for_each_path(name: str, value: Any, lengths: list[np.ndarray | None]) 
     given = shape = present_shape(parameter)
     if len(shape) == len(lengths) and shape[-1] == 1:
         parameter, shape = parameter[..., 0], shape[:-1]
-    batch = lengths[:-1]
+    batch = lengths if len(shape) == len(lengths) else lengths[:-1]
     if len(shape) > len(batch) or any(
         own not in (1, None) and wanted is not None and own != wanted
         for own, wanted in zip(reversed(shape), reversed(batch), strict=False)
@@ -170,8 +245,8 @@ def _one_for_each_path(name: str, value: Any, lengths: list[np.ndarray | None]) 
         path_shape = tuple(None if length is None else int(length) for length in lengths)
         raise ValueError(
             f"AR1's {name} has shape {given}, but the path has shape {path_shape}, with time "
-            f"last. {name} must be a scalar or have one value for each path; it cannot vary over "
-            "time. For a level that moves, add it to a path with mu=0."
+            f"last. {name} must be a scalar, or have one value for each path, or have as many axes "
+            "as the path and a value for each time."
         )
     return parameter
 

@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_pgas.data.series import declared_data
-from pymc_pgas.distributions.ar1 import AR1RV
+from pymc_pgas.distributions.ar1 import AR1RV, VaryingAR1RV, innovations
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
 
 
@@ -97,11 +97,9 @@ def location_and_scale(x: TensorVariable, mean: Any, rho: Any) -> tuple[Any, Ten
     [path] = paths
     if 0 < rho.ndim < path.ndim:
         rho = rho[..., None]
-    mu, phi, sigma = (value[..., None] for value in path.owner.op.dist_params(path.owner)[:3])
-    innovations = (path[..., 1:] - mu - phi * (path[..., :-1] - mu)) / sigma
-    last_day = pt.zeros_like(path[..., :1])
-    next_innovation = pt.concatenate([innovations, last_day], axis=-1)
-    has_next = pt.concatenate([pt.ones_like(innovations), last_day], axis=-1)
+    steps, last_day = innovations(path), pt.zeros_like(path[..., :1])
+    next_innovation = pt.concatenate([steps, last_day], axis=-1)
+    has_next = pt.concatenate([pt.ones_like(steps), last_day], axis=-1)
     return mean + rho * volatility * next_innovation, volatility * pt.sqrt(1 - has_next * rho**2)
 
 
@@ -109,7 +107,7 @@ def _paths_under(x: TensorVariable) -> set[TensorVariable]:
     """Return the AR1 paths that `x` is an elementwise function of."""
     if x.owner is None:
         return set()
-    if isinstance(x.owner.op, AR1RV):
+    if isinstance(x.owner.op, AR1RV | VaryingAR1RV):
         return {x}
     if isinstance(x.owner.op, Elemwise | ViewOp):
         return set().union(*map(_paths_under, x.owner.inputs))

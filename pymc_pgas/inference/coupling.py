@@ -1,4 +1,4 @@
-"""Finds what a filter must follow together, and compiles the likelihood that its paths share."""
+"""Finds what a filter must follow together."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
-from pymc_pgas.compiler.arrange import arrange
-from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.filters.weigher import latest_times
 from pymc_pgas.inference.gaussian.choice import can_draw
-from pymc_pgas.inference.plan import Plan, StateSpace, plan_for
-from pymc_pgas.structure.density.expressions import Expression, Term, apply, walk
+from pymc_pgas.inference.plan import Plan, plan_for
+from pymc_pgas.structure.density.expressions import Term
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.series import Series
@@ -24,9 +23,15 @@ class Followed(NamedTuple):
     """The paths that particles follow, each one's group, and the states that are left to Kalman."""
 
     plan: Plan
-    spaces: list[StateSpace]
+    series: list[Series]
     groups: np.ndarray
     block: Block | None
+
+    @property
+    def singly(self) -> bool:
+        """Whether each path is a chain of single states, and is a group of its own."""
+        alone = len(set(self.groups)) == len(self.series) and not (self.block or self.plan.panel)
+        return alone and all(series.order == 1 for series in self.series)
 
 
 def followed(model: pm.Model, kalman: bool = True) -> Followed:
@@ -38,14 +43,14 @@ def followed(model: pm.Model, kalman: bool = True) -> Followed:
     names = block.names if block else []
     for name in set(plan.refusals).difference(names):
         raise plan.refusals[name]
-    if len({space.series.length for space in plan.spaces}) > 1:
+    if len({series.length for series in plan.series}) > 1:
         raise UnsupportedModelError(f"The filter needs the paths {plan.paths} to be equally long.")
-    spaces = [space for space in plan.spaces if space.series.name not in names]
+    series = [each for each in plan.series if each.name not in names]
     if follows_apart(plan, timeline):
-        return Followed(plan, spaces, np.arange(len(spaces)), block)
-    series, terms = [space.series for space in spaces], block.squares if block else {}
+        return Followed(plan, series, np.arange(len(series)), block)
+    terms = block.squares if block else {}
     tied = np.array([any(each.latest(term).max() >= 0 for term in terms) for each in series])
-    return Followed(plan, spaces, path_groups(plan, series, tied), block)
+    return Followed(plan, series, path_groups(plan, series, tied), block)
 
 
 def follows_apart(plan: Plan, timeline: Timeline) -> bool:
@@ -55,6 +60,7 @@ def follows_apart(plan: Plan, timeline: Timeline) -> bool:
         not panel
         or len(spaces) <= MOST_TOGETHER
         or timeline.leading
+        or not all(series.is_linear for series in plan.series)
         or len(timeline.tracks) > len(plan.paths)
     ):
         return False
@@ -73,7 +79,7 @@ def follows_apart(plan: Plan, timeline: Timeline) -> bool:
 
 def _gains(plan: Plan, timeline: Timeline, block: Block) -> bool:
     """Whether Kalman suits these paths: only data bear on them, and it joins no separate groups."""
-    series = [space.series for space in plan.spaces]
+    series = plan.series
     groups = path_groups(plan, series, np.zeros(len(series), bool))
     own = {group for group, each in zip(groups, series, strict=True) if each.name in block.names}
     return len(own) == 1 and {term.name for term in block.squares} <= {*block.names, *timeline.seen}
@@ -116,47 +122,18 @@ def path_groups(plan: Plan, series: Sequence[Series], tied: np.ndarray) -> np.nd
 
 def _check_together(plan: Plan, term: Term, series: Sequence[Series]) -> None:
     names = " and ".join(dict.fromkeys(repr(each.name) for each in series))
-    if term.name in plan.paths:
+    if any(each.name == term.name and each.is_linear for each in series):
         raise UnsupportedModelError(
             f"The filter cannot follow {names}, since the dynamics of one depend on the other."
         )
-    latest = _latest(term, series)
+    latest = latest_times(term, series)
     for times in (each.times(term, index) for each in series for index in term.indices):
-        if ((times >= 0) & (latest - times > 1)).any():
+        if ((times >= 0) & (latest - times > max(each.order for each in series))).any():
             raise UnsupportedModelError(
                 f"One term of {term.name!r} depends on {names} at times that are more than one "
                 "apart, and the filter keeps only the last two."
             )
 
 
-def _latest(term: Term, series: Sequence[Series]) -> np.ndarray:
-    return np.max([each.latest(term) for each in series], axis=0)
-
-
 def likelihood_terms(plan: Plan) -> list[Term]:
     return [term for term in plan.reading.terms if term.name not in plan.paths]
-
-
-def shared_likelihood(terms: Sequence[Term], series: Sequence[Series], size: int) -> Program:
-    """A density whose θ is these paths' states at one time, and then those at the time before.
-
-    They lie after a flat point of this size, which must be longer by one entry more than θ.
-    """
-    coordinates = size + np.arange(2 * len(series))
-    terms = [_of_states(term, series, size) for term in terms if _latest(term, series).max() >= 0]
-    return Program(arrange(terms, coordinates, series[0]), coordinates, series[0])
-
-
-def _of_states(term: Term, series: Sequence[Series], size: int) -> Term:
-    latest = _latest(term, series)
-    new: dict[Expression, Expression] = {}
-    for node in walk([term.expression]):
-        payload = node.payload
-        for k, each in enumerate(series if node.op == "value" else []):
-            if (times := each.times(term, node.payload)).max() >= 0:
-                payload = np.where(times < 0, payload, size + k + len(series) * (latest - times))
-        new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), payload)
-    # A branch that is never taken reads the first path, and so tells `arrange` each row's time.
-    clock = np.where(latest < 0, size + 2 * len(series), series[0].start + latest)
-    timed = apply("where", 1.0, new[term.expression], Expression("value", (), clock))
-    return Term(term.name, timed, term.rows)

@@ -14,6 +14,7 @@ from pymc_pgas.inference.gaussian.marginal import Scales
 from pymc_pgas.inference.opening import Opening
 from pymc_pgas.inference.roles import Roles, StateSpace
 from pymc_pgas.inference.schedule import Schedule
+from pymc_pgas.inference.updates.banded import BandedUpdate
 from pymc_pgas.inference.updates.base import Statistic, Update
 from pymc_pgas.inference.updates.centred import CentredUpdate
 from pymc_pgas.inference.updates.columns import ColumnUpdate
@@ -63,10 +64,14 @@ class Plan(Roles):
         spaces = [space for space in self.spaces if space.series.name in names]
         updates = self._round_the_panel(
             spaces,
-            lambda space: PathUpdate(space, particles, method == "guided"),
+            lambda space: PathUpdate(
+                space, particles, method == "guided" or not space.series.is_linear
+            ),
             method,
             np.zeros(0, int),
         )[1]
+        still = Scales(np.zeros(0, int), [])
+        updates += [self.gaussian(b, still) for b, p in self.banded.items() if p.name in names]
         return Schedule(updates, _OF_PATHS)
 
     def parameter_schedule(self, model: pm.Model, names: list[str], method: str) -> Schedule:
@@ -141,11 +146,14 @@ class Plan(Roles):
         if not self.pooled or not np.isin(self.pooled.coordinates, owned).any():
             return []
         scales = Scales(np.intersect1d(self.pooled.coordinates, owned), self.pooled.series)
-        return [self._gaussian(NO_BLOCK, scales)]
+        return [self.gaussian(NO_BLOCK, scales)]
 
-    def _gaussian(self, block: Block, scales: Scales) -> GaussianUpdate:
+    def gaussian(self, block: Block, scales: Scales) -> GaussianUpdate:
+        """The update of a block, or of a banded path, that moves these scales too."""
         moved = {*block.names, *(series.name for series in scales.series)}
         paths = [space.program for space in self.spaces if space.series.name in moved]
+        if block in self.banded:
+            return BandedUpdate(self.marginal(block, scales), paths, self.banded[block])
         return GaussianUpdate(self.marginal(block, scales), paths)
 
     def _gaussians(self, names: list[str], owned: np.ndarray, guided: bool) -> list[GaussianUpdate]:
@@ -154,7 +162,7 @@ class Plan(Roles):
         for block, (coordinates, series) in self.scales.items():
             if block not in self.columns and set(block.names) <= {*names, *self.paths}:
                 scales = Scales(np.intersect1d(coordinates, owned), series if guided else [])
-                updates.append(self._gaussian(block, scales))
+                updates.append(self.gaussian(block, scales))
         return updates
 
     def _settled_by(self, gaussian: GaussianUpdate) -> np.ndarray:

@@ -7,11 +7,13 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_pgas.compiler.arrange import arrange, check_markov
+from pymc_pgas.compiler.arrange import arrange
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.verification import verify
+from pymc_pgas.inference.gaussian.banded import BandedPath
 from pymc_pgas.inference.gaussian.choice import (
     by_columns,
+    can_draw,
     choose_blocks,
     choose_panel,
     choose_pooled,
@@ -23,9 +25,10 @@ from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE
 from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
-from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.errors import UnsupportedModelError, no_path
 from pymc_pgas.structure.gaussian.blocks import Block
-from pymc_pgas.structure.paths import is_ar1, is_time_series, read_path
+from pymc_pgas.structure.gaussian.squares import NotQuadraticError
+from pymc_pgas.structure.paths import is_ar1, is_time_series
 from pymc_pgas.structure.reading import reading_for
 from pymc_pgas.structure.series import Series
 
@@ -68,9 +71,13 @@ class Roles:
         self._integrated: dict[StateSpace, StateSpace] = {}
         self._checked: set[Program] = set()
         self._shares = np.zeros(reading.size, int)
-        self.refusals: dict[str, UnsupportedModelError] = {}
+        self.refusals = reading.refusals
         #: The names of the paths, of the missing observations, and of the joint step's parameters.
         self.paths = self._usable_paths(model)
+        self.series = [series for series in reading.series if series.name in self.paths]
+        #: The paths that are no chain of single states. All the others have a state space.
+        self.banded = {path.block: path for path in filter(None, map(self._banded, self.paths))}
+        chains = [n for n in self.paths if all(path.name != n for path in self.banded.values())]
         self.missing = [item.rv.name for item in reading.missing]
         floats = [rv for rv in model.free_RVs if rv.dtype.startswith("float")]
         floats = [rv for rv in floats if rv.name not in self.paths + self.missing]
@@ -78,7 +85,7 @@ class Roles:
         readable = [rv.name for rv in floats if rv.name not in reading.hidden]
         #: The factors; the other Gaussian blocks; and the variables of both, less the paths.
         self.panel = choose_panel(reading, [name for name in readable if name in continuous])
-        self.blocks = choose_blocks(reading, self.paths, readable, self.panel)
+        self.blocks = choose_blocks(reading, chains, readable, self.panel)
         blocks = self.blocks + ([self.panel.block] if self.panel else [])
         self.drawn = [name for name in readable if any(name in block.names for block in blocks)]
         # Only a block's update keeps a product up to date.
@@ -87,8 +94,13 @@ class Roles:
         self.movable = [name for name in readable if name in plain + self.drawn]
         self._free = reading.entries(name for name in self.movable if name not in self.drawn)
         #: For each block, what moves with it integrated out.
-        self.scales = {b: choose_scales(reading, b, self._free, self.paths) for b in self.blocks}
-        self.parameters = self.drawn + [n for b in self.blocks for n in self._around(b)]
+        self.scales = {
+            b: choose_scales(reading, b, self._free, chains) for b in [*self.blocks, *self.banded]
+        }
+        self.parameters = self.drawn + [n for b in self.scales for n in self._around(b)]
+        for path in self.banded.values():
+            names = reading.owners(np.intersect1d(path.inputs, self._free))
+            self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_JOINT]
         if self.panel:
             names = reading.owners(np.intersect1d(self.panel.block.inputs(), self._free))
             self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_WIDE]
@@ -100,7 +112,7 @@ class Roles:
         #: What ties paths' dynamics together, and moves with all of them at once.
         self.pooled = self._pool()
         load_kernels(gaussian=bool(self.panel))
-        self.spaces = [self._state_space(s) for s in reading.series if s.name in self.paths]
+        self.spaces = [self._state_space(s) for s in self.series if s.name in chains]
         self._add_small_parents(model)
         #: The parameters of multivariate normal rows that are too many for the moves above.
         rows = reading.inputs_of([p for f in reading.factors if f.rewritten for p in f.parts])
@@ -151,12 +163,12 @@ class Roles:
     @property
     def carried(self) -> set[str]:
         """The variables that the updates of Gaussian blocks move."""
-        names = {name for block in self.blocks for name in block.names}
+        names = {name for block in self.scales for name in block.names}
         return names.union(s.name for scales in self.scales.values() for s in scales.series)
 
     def _pool(self) -> Scales | None:
         taken = self.carried
-        series = [s for s in self.reading.series if s.name in self.paths and s.name not in taken]
+        series = [series for series in self.series if series.name not in taken]
         names = self.reading.owners(self._free)
         small = self.reading.entries(
             n for n in names if len(self.reading.entries([n])) <= MOST_WIDE
@@ -168,8 +180,12 @@ class Roles:
     def marginal(self, block: Block, scales: Scales) -> Marginal:
         """The density of some scales given everything else, with a block integrated out."""
         if (key := (block, scales.entries.tobytes())) not in self._marginals:
-            marginal = Marginal(self.reading, block, scales)
-            marginal.verify(self.reading, trial_point(self.reading))
+            reading, values = self.reading, trial_point(self.reading)
+            if path := self.banded.get(block):
+                path.verify(reading, marginal := path.marginal(scales), values)
+            else:
+                marginal = Marginal(reading.terms, reading.length, block, scales)
+                marginal.verify(reading, values)
             self._marginals[key] = marginal
         return self._marginals[key]
 
@@ -183,44 +199,30 @@ class Roles:
 
     def _usable_paths(self, model: pm.Model) -> list[str]:
         """A series of PyMC's own that cannot be sampled is left to PyMC, if another one can."""
-        usable = []
-        for rv in filter(is_time_series, model.free_RVs):
-            try:
-                self._check_path(model, read_path(rv).name)
-                usable.append(rv.name)
-            except UnsupportedModelError as error:
-                if is_ar1(rv):
-                    raise
-                self.refusals[rv.name] = error
-        if usable:
-            return usable
-        names = ", ".join(map(repr, self.reading.variables))
-        raise next(iter(self.refusals.values()), None) or UnsupportedModelError(
-            f"None of the model's free variables ({names}) is a latent path. Declare one with "
-            "pgas.AR1, pm.AR or pm.GaussianRandomWalk; a hand-written scan is not recognised."
-        )
+        for name, error in self.refusals.items():
+            if is_ar1(model[name]) or not self.reading.paths:
+                raise UnsupportedModelError(*error.args)
+        if not self.reading.paths:
+            raise no_path(self.reading.variables)
+        return list(self.reading.paths)
 
-    def _check_path(self, model: pm.Model, name: str) -> None:
-        reading = self.reading
-        if model.rvs_to_transforms[model[name]] is not None:
-            raise UnsupportedModelError(
-                f"The path {name!r} has a transform, which is not supported."
-            )
-        for start, var in reading.opaque.items():
-            if name in reading.inputs_of([var]):
-                users = (
-                    t.name for t in reading.terms if any((i >= start).any() for i in t.indices)
-                )
+    def _banded(self, name: str) -> BandedPath | None:
+        """A guide does poorly on leaps, on rows that move together, or where a path scales one."""
+        reading, law = self.reading, self.reading.paths[name]
+        if all(series.known < 2 for series in self.series if series.name == name):
+            return None
+        try:
+            path = BandedPath(reading, name)
+            leaps = any(each.power for squares in path.block.squares.values() for each in squares)
+            wanted = leaps or law.order > 1 or law.coupled or reading.drivers(name)
+            return path if wanted and (not leaps or can_draw(reading, path.block)) else None
+        except (NotQuadraticError, NotImplementedError) as error:
+            if law.order > 1:
                 raise UnsupportedModelError(
-                    f"{next(users, name)!r} depends on the path {name!r} through {var.owner.op}, "
-                    "which ties several times together or cannot be shown not to. A term may "
-                    "involve only one state of the path, or two neighbouring ones."
-                )
-        span = reading.spans[name]
-        for term in (term for term in reading.terms if term.name != name):
-            if sum(i.max() >= span.start and i.min() < span.stop for i in term.indices) > 1:
-                for series in (series for series in reading.series if series.name == name):
-                    check_markov(term, series)
+                    f"The likelihood of {name!r}, a path of order {law.order}, cannot be "
+                    f"differentiated: {error}."
+                ) from None
+        return None
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading
@@ -229,7 +231,9 @@ class Roles:
             free = self.panel.may_move(free, line)
         transition = np.intersect1d(entries_of(series.transition), self._free)
         self.parameters += reading.owners(transition)
-        terms = reading.rows_reading(series.entries, without=series.name).values()
+        terms = reading.rows_reading(
+            series.entries, without=series.name if series.is_linear else ""
+        ).values()
         joint, wide = self._sort_parameters(
             series,
             list(terms),
@@ -241,6 +245,9 @@ class Roles:
 
         mean = np.intersect1d(entries_of(series.transition[:1]), transition)
         persistence = np.intersect1d(entries_of(series.transition[1:3]), transition)
+        if series.known > 1:
+            law = entries_of([term.expression for term in terms if term.name == series.name])
+            persistence = np.intersect1d(law, joint)
         terms = reading.rows_reading(np.append(series.entries, coordinates)).values()
         program = Program(arrange(list(terms), coordinates, series), coordinates, series)
         return StateSpace(

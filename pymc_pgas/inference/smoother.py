@@ -4,7 +4,6 @@ import numpy as np
 
 from pymc_pgas.inference.gaussian.choice import choose_scales
 from pymc_pgas.inference.plan import Plan
-from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.kernels.particles.filter import WIDE, Settings, new_particles, sweep
 from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.kernels.simd.vector import WIDTH
@@ -22,28 +21,32 @@ class Smoother:
     def __init__(self, plan: Plan, states: Block | None, rng: np.random.Generator) -> None:
         self._plan, self._rng, self._stream = plan, rng, new_stream(rng)
         self._guides = [space.program.guide() for space in plan.spaces]
-        length = max(space.series.length for space in plan.spaces)
+        length = max(series.length for series in plan.series)
         self._particles, self._updates = new_particles(WIDTH, length), np.zeros(length)
         self._last: np.ndarray | None = None
-        self._latent, self._gaussian = plan.reading.entries(plan.paths), None
+        self._latent, blocks = plan.reading.entries(plan.paths), list(plan.banded)
         if states:
-            paths = [name for name in plan.paths if name not in states.names]
-            scales = choose_scales(plan.reading, states, np.zeros(0, int), paths)
-            self._gaussian = GaussianUpdate(plan.marginal(states, scales), [])
+            blocks = [states, *(b for b in blocks if b.names[0] not in states.names)]
             self._latent = np.union1d(self._latent, states.entries)
+        self._gaussians = []
+        for block in blocks:
+            paths = [name for name in plan.paths if name not in block.names]
+            scales = choose_scales(plan.reading, block, np.zeros(0, int), paths)
+            self._gaussians.append(plan.gaussian(block, scales))
 
     def draw(self, values: np.ndarray, sweeps: int = 6) -> None:
         """Write paths into the flat point. Each sweep leaves a small share of the start's error."""
-        if self._last is not None and (len(self._guides) > 1 or self._gaussian):
+        if self._last is not None and (len(self._guides) > 1 or self._gaussians):
             # Paths that share a likelihood trade off slowly, so they go on from the last draw.
             values[self._latent] = self._last
         else:
             self._start(values)
-        for iteration in range(1, sweeps * len(self._guides[:4]) + 1):
-            if self._gaussian:
-                self._gaussian.step(values, self._stream, tuning=False)
+        for iteration in range(1, sweeps * len(self._plan.series[:4]) + 1):
+            for gaussian in self._gaussians:
+                gaussian.step(values, self._stream, tuning=False)
+            wide = iteration % 3 == 2
             for fitted in self._guides:
-                sharpness = fitted.sharpness * (WIDE if iteration % 3 == 2 else 1.0)
+                sharpness = fitted.sharpness * (WIDE if wide and not fitted.stand_in else 1.0)
                 settings = Settings(conditional=True, sharpness=sharpness, stride=4, threshold=0.8)
                 sweep(
                     fitted.density,
@@ -57,13 +60,10 @@ class Smoother:
         self._last = values[self._latent]
 
     def _start(self, values: np.ndarray) -> None:
-        if gaussian := self._gaussian:
-            gaussian.start(values, self._rng, relocate=False)
-            for _ in range(_TUNING):
-                gaussian.step(values, self._stream, tuning=True)
-                gaussian.tune(values)
+        for gaussian in self._gaussians:
+            gaussian.settle_in(values, self._rng, _TUNING)
         for _ in range(1 if len(self._guides) == 1 else 30):
             for fitted in self._guides:
-                if self._last is None or not fitted.works:
+                if self._last is None or fitted.stand_in or not fitted.works:
                     fitted.fit(values)
                 fitted.draw(values, self._rng.standard_normal(fitted.density.length))

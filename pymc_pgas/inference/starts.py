@@ -53,7 +53,7 @@ def undo_collapse(roles: Roles, values: np.ndarray, owned: list[str], chosen: bo
 
 def draw_tied_paths(roles: Roles, values: np.ndarray, rng: np.random.Generator) -> None:
     """Draw the paths whose parameters do not all move with that path alone."""
-    moved = np.concatenate([space.program.coordinates for space in roles.spaces])
+    moved = np.concatenate([[], *(space.program.coordinates for space in roles.spaces)])
     for space in _flat_spaces(roles, values):
         own = np.isin(space.inputs, space.program.coordinates)
         pooled = roles.pooled and np.isin(space.inputs, roles.pooled.coordinates).any()

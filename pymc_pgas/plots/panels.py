@@ -20,6 +20,7 @@ from pymc_pgas.analysis.fits.results import (
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.data.labels import describe
 from pymc_pgas.plots import canvas
+from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.simulation.day import Day
 
 _MOST_SERIES = 4
@@ -53,7 +54,7 @@ def plot_correlation(
     canvas.require("matplotlib")
     model, coords = check_model(model), dict(coords or {})
     observed = vector_of(
-        Day(model, set(map(str, posterior(idata))), np.random.default_rng(0)), var_name
+        Day(centred(model), set(map(str, posterior(idata))), np.random.default_rng(0)), var_name
     )
     time, [asset] = observed.dims[observed.axis], observed.other_dims
     layout = declared(model, observed, observed.values)

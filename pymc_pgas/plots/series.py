@@ -14,6 +14,7 @@ from pymc_pgas.analysis.residuals import squared_autocorrelation
 from pymc_pgas.analysis.smoothing import declared, path_summary
 from pymc_pgas.compat import result_group
 from pymc_pgas.plots import canvas
+from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.simulation.day import Day
 from pymc_pgas.structure.timeline import timeline_for
 
@@ -73,7 +74,7 @@ def plot_volatility(
         prob=prob,
         random_seed=random_seed,
     )
-    track = timeline_for(model).tracks.get(str(var_name)) if model else None
+    track = timeline_for(centred(model)).tracks.get(str(var_name)) if model else None
     summary_time = (
         summary["mean"].dims[track.axis if track else -1] if is_path or model is None else time
     )
@@ -107,7 +108,7 @@ def _returns(
     """The observations if they can be found, their time dimension, and whether a path is named."""
     draws = posterior(idata)
     if model is not None:
-        day = Day(model, set(map(str, draws)), np.random.default_rng(0))
+        day = Day(centred(model), set(map(str, draws)), np.random.default_rng(0))
         is_path = var_name in [*day.tracks, *(view.name for view in day.views)]
         if is_path and not day.observed:
             return None, None, True
@@ -194,7 +195,7 @@ def plot_squared_acf(
     matplotlib Axes
     """
     canvas.require("matplotlib")
-    model = check_model(model)
+    model = centred(check_model(model))
     parameters = parameter_values(idata, model)
     day = Day(model, parameters, np.random.default_rng(random_seed))
     observed = day.choose(var_name)

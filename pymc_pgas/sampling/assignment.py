@@ -8,6 +8,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.sampling.caller import SampleCall, current_call
+from pymc_pgas.structure.centring.twin import Twin, sampled_twin
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.paths import is_ar1
 from pymc_pgas.structure.timeline import timeline_for
@@ -15,7 +16,7 @@ from pymc_pgas.structure.timeline import timeline_for
 _LEAST_STATES = 30
 
 
-def automatic_plan(var: TensorVariable) -> Plan | None:
+def automatic_plan(var: TensorVariable) -> tuple[Twin, Plan] | None:
     """The plan for the model that `var` belongs to, if it has a `pgas.AR1` and can be sampled."""
     call = current_call()
     model = call.model if call else pm.Model.get_context(error_if_none=False)
@@ -25,11 +26,11 @@ def automatic_plan(var: TensorVariable) -> Plan | None:
     if "refused" in notes or (call and call.wants_nuts):
         return None
     try:
-        plan = plan_for(model)
+        plan = plan_for((twin := sampled_twin(model)[0]).model)
         if "weighed" not in notes:
             notes["weighed"] = True
-            _check_against_nuts(model, plan)
-        return plan
+            _check_against_nuts(twin.model, plan)
+        return twin, plan
     except UnsupportedModelError as error:
         notes["refused"] = True
         message = f"{error} The model is left to PyMC's own samplers, which may be far slower."

@@ -30,6 +30,8 @@ from pymc_pgas.sampling.assignment import (
 from pymc_pgas.sampling.caller import SampleCall, current_call
 from pymc_pgas.sampling.memory import check_trace
 from pymc_pgas.sampling.notices import give_notices
+from pymc_pgas.structure.centring.twin import sampled_twin
+from pymc_pgas.structure.reading import reading_for
 from pymc_pgas.structure.series import Series
 from pymc_pgas.structure.simulation.imputation import Imputer, Point
 
@@ -53,7 +55,7 @@ class ParticleGibbsStep(BlockedStep):
         if method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, and not {method!r}.")
         self.model, self.method = pm.modelcontext(model), method
-        self.plan = plan_for(self.model)
+        self._read_model()
         self.names: list[str] = []  # of the variables that the step owns
         self._keeps: list[str] = []  # the paths of which it records some days
         self._draws: int | None = None
@@ -83,8 +85,8 @@ class ParticleGibbsStep(BlockedStep):
 
     @classmethod
     def competence(cls, var: Any, has_grad: bool = False) -> Competence:
-        plan = automatic_plan(var)
-        ours = plan is not None and var.name in cls._claims(plan)
+        found = automatic_plan(var)
+        ours = found is not None and var.name in found[0].declared_names(cls._claims(found[1]))
         return Competence.IDEAL if ours else Competence.INCOMPATIBLE
 
     @classmethod
@@ -100,33 +102,46 @@ class ParticleGibbsStep(BlockedStep):
 
     # The life of a step
 
-    def _adopt(self, plan: Plan, initial_point: Point | None = None) -> None:
-        self.plan, reading = plan, plan.reading
+    def _read_model(self) -> None:
+        """The plan is that of the model's centred twin, and `names` are the twin's too."""
+        twin, translation = sampled_twin(self.model)
+        self.plan = plan_for(twin.model)
+        self._declared, self._twin, self._translation = reading_for(self.model), twin, translation
+
+    def _adopt(self, initial_point: Point | None = None) -> None:
+        plan, reading = self.plan, self.plan.reading
         self._prepared = False  # and so it stays if this is interrupted, or fails
         self._programs = self._prepare()
         given = any(program.last_given >= reading.size for program in self._programs)
-        self._needs_opaque = given or bool(plan.blocks or plan.panel or plan.pooled)
-        self._imputer = Imputer(self.model, reading.missing) if reading.missing else None
+        self._needs_opaque = given or bool(plan.scales or plan.panel or plan.pooled)
+        self._imputer = Imputer(self._twin.model, reading.missing) if reading.missing else None
         moved = [k for p in self._programs for k in (*p.coordinates, *[p.start] * bool(p.length))]
         factors = set(plan.panel.block.names if plan.panel else []).difference(reading.auxiliary)
+        banded = [path.name for path in plan.banded.values()]
         self._written = list(
-            {*reading.owners(np.array(moved)), *self.names, *reading.walks, *factors}
+            {*reading.owners(np.array(moved)), *self.names, *reading.walks, *factors, *banded}
         )
         # Forecasts start from these when the path is left out of the trace.
-        self._ends = {
-            _last_name(s.series): s.series.start + s.series.length - 1 for s in plan.spaces
-        }
+        self._ends = {_last_name(series): series for series in plan.series}
         self._declare_statistics()
         self._prepared = True
         if initial_point is not None:
-            self._check_start(reading.flatten(initial_point, self._needs_opaque))
+            self._check_start(reading.flatten(self._inward(initial_point), self._needs_opaque))
+
+    def _inward(self, point: Point) -> Point:
+        return self._translation.inward(point) if self._translation else point
 
     def _follow_model(self) -> None:
         """The model may have new data, of any length, or new variables since it was read."""
-        if not (self._prepared and self.plan.reading.describes(self.model)):
-            plan = plan_for(self.model)
-            check_roles(self.names, self.plan, plan)
-            self._adopt(plan)
+        if not (self._prepared and self._declared.describes(self.model)):
+            before, self._prepared = self.plan, False
+            self._read_model()
+            try:
+                check_roles(self.names, before, self.plan)
+            except ValueError:
+                self.plan = before
+                raise
+            self._adopt()
 
     def _meet_caller(self) -> None:
         if call := current_call():
@@ -137,7 +152,7 @@ class ParticleGibbsStep(BlockedStep):
             if "told" not in call.notes:
                 call.notes["told"] = True
                 drop_nuts_options(call, ParticleGibbsStep)
-                check_trace(self.plan, call)
+                check_trace(self.plan, self._declared, call)
                 give_notices(self.plan, call)
 
     def _keep_days(self, call: SampleCall) -> None:
@@ -147,9 +162,12 @@ class ParticleGibbsStep(BlockedStep):
         if self in steps:
             return
         steps.add(self)
-        several = len(self.plan.spaces) > 1 and call.in_memory and call.var_names is not None
+        several = len(self.plan.series) > 1 and call.in_memory and call.var_names is not None
         left_out = [
-            name for name in self.plan.paths if several and name not in (call.var_names or [])
+            name
+            for name in self.plan.paths
+            if several and name not in (call.var_names or [])
+            if not set(self._twin.declared_names([name])) <= set(call.var_names or [])
         ]
         for step in steps:
             step._keeps = left_out if step is self else []
@@ -167,7 +185,7 @@ class ParticleGibbsStep(BlockedStep):
     def vars(self) -> list[Any]:
         # `pm.sample` asks a step for nothing else before it allocates the trace and forks.
         self._meet_caller()
-        return [self.plan.reading.variables[name] for name in self.names]
+        return [self._declared.variables[name] for name in self._twin.declared_names(self.names)]
 
     def set_rng(self, rng: np.random.Generator) -> None:
         """PyMC 5 calls this at the start of each chain."""
@@ -179,27 +197,37 @@ class ParticleGibbsStep(BlockedStep):
         self.set_rng(rng)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        if not self._running:
-            # A start may also change paths and parameters that the step does not own.
-            values, written = self._begin_chain(point), list(self.plan.reading.variables)
+        if self._running:
+            point, written = self._inward(point), self._written
+            values = self.plan.reading.flatten(point, self._needs_opaque)
         else:
-            values, written = self.plan.reading.flatten(point, self._needs_opaque), self._written
+            load_kernels()
+            self._follow_model()
+            # A start may also change paths and parameters that the step does not own.
+            point, written = self._inward(point), list(self.plan.reading.variables)
+            values = self._begin_chain(point)
         statistics = self._update(values)
-        for name, position in self._ends.items():
-            statistics[name] = values.item(position)
-        if self._keeps:
-            paths = {name: values[self.plan.reading.spans[name]] for name in self._keeps}
-            statistics |= self._kept_days.pack(paths, self._recorded)
-            self._recorded += not self.tune
         point = point | ({} if self._rested else self.plan.reading.unflatten(values, written))
         # The missing values were integrated out, so they are drawn before any other step sees them.
         if self._imputer:
             self._imputer.fill(point, self.rng)
+        point, paths = self._translation.outward(point) if self._translation else (point, {})
+        self._record(values, paths, statistics)
         return point, [statistics]
 
+    def _record(self, values: np.ndarray, paths: Point, statistics: dict[str, Any]) -> None:
+        """`paths` has those that the flat point holds in other coordinates than results do."""
+        reading = self.plan.reading
+        paths = paths | {n: f(values[reading.spans[n]]) for n, f in reading.untransformed.items()}
+        for name, (path, row, start, length, *_) in self._ends.items():
+            held, first = (paths[path], (row or 0) * length) if path in paths else (values, start)
+            statistics[name] = held.item(first + length - 1)
+        if self._keeps:
+            kept = {name: paths.get(name, values[reading.spans[name]]) for name in self._keeps}
+            statistics |= self._kept_days.pack(kept, self._recorded)
+            self._recorded += not self.tune
+
     def _begin_chain(self, point: Point) -> np.ndarray:
-        load_kernels()
-        self._follow_model()
         values = self.plan.reading.flatten(point, self._needs_opaque)
         undo_collapse(self.plan, values, self.names, chosen=self._initialised or not self.tune)
         self._check_start(values)
@@ -232,6 +260,7 @@ class ParticleGibbsStep(BlockedStep):
             if not found:
                 raise ValueError(f"{var} is not a free variable of the model.")
             names.update(rv.name for rv in found)
+        names = set(self._twin.names(list(names)))
         return [name for name in self.plan.reading.variables if name in names]
 
 

@@ -74,11 +74,11 @@ class CPFAS(ParticleGibbsStep):
         )
         for name in set(paths) - set(plan.paths):
             raise plan.refusals.get(name) or UnsupportedModelError(
-                f"{name!r} is not a latent path: CPFAS takes a variable declared with pgas.AR1, "
-                "pm.AR or pm.GaussianRandomWalk."
+                f"{name!r} is not a latent path: CPFAS takes a series whose log density is a sum "
+                f"of terms in nearby states, and the model's are {plan.paths}."
             )
         self.names = paths + plan.missing
-        self._adopt(plan, initial_point)
+        self._adopt(initial_point)
         self._meet_caller()
 
     def _prepare(self) -> list[Program]:

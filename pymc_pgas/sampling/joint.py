@@ -64,11 +64,11 @@ class JointMetropolis(ParticleGibbsStep):
                 f"JointMetropolis cannot move {name!r}: it is discrete, a path, a missing "
                 "observation, or the input of an operation that cannot be compiled."
             )
-        self._adopt(plan, initial_point)
+        self._adopt(initial_point)
         self._meet_caller()
 
     def _prepare(self) -> list[Program]:
-        self._schedule = self.plan.parameter_schedule(self.model, self.names, self.method)
+        self._schedule = self.plan.parameter_schedule(self._twin.model, self.names, self.method)
         self._statistics = {n: (each.dtype, ()) for n, each in self._schedule.statistics.items()}
         return self._schedule.programs
 

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_pgas.inference.plan import Plan
 from pymc_pgas.sampling.caller import SampleCall
 from pymc_pgas.structure.evaluate import evaluate, expand
+from pymc_pgas.structure.reading import Reading
 
 
 def memory_limit() -> float:
@@ -30,7 +31,7 @@ def memory_limit() -> float:
 
 
 def check_particles(plan: Plan, particles: int) -> None:
-    states = sum(space.series.length for space in plan.spaces)
+    states = sum(series.length for series in plan.series)
     # A state and an ancestor for each particle, and the guide.
     size = states * (12 * particles + 300)
     if size > (limit := memory_limit()):
@@ -40,10 +41,9 @@ def check_particles(plan: Plan, particles: int) -> None:
         )
 
 
-def check_trace(plan: Plan, call: SampleCall) -> None:
+def check_trace(plan: Plan, reading: Reading, call: SampleCall) -> None:
     # The trace holds the tuning draws too, and the kept draws are then copied into the result.
     copies, limit = 8 * call.chains * (call.tune + 2 * call.draws), memory_limit()
-    reading = plan.reading
     if not call.in_memory or 20 * copies * reading.size < limit:
         return
     traced = [v for v in call.model.unobserved_RVs if v.name in (call.var_names or [v.name])]
@@ -51,7 +51,7 @@ def check_trace(plan: Plan, call: SampleCall) -> None:
     found = evaluate(outputs, {v: reading.example[v.name] for v in reading.variables.values()})
     sizes = {var.name: np.size(found[out]) for var, out in zip(traced, outputs, strict=True)}
     if (size := copies * sum(sizes.values())) > limit:
-        days = {space.series.length + lag for space in plan.spaces for lag in (-1, 0, 1)}
+        days = {series.length + lag for series in plan.series for lag in (-1, 0, 1)}
         shapes = {var.name: np.shape(found[out]) for var, out in zip(traced, outputs, strict=True)}
         small = [
             n for n, shape in shapes.items() if days.isdisjoint(shape) and n not in plan.missing

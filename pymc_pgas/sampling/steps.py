@@ -4,7 +4,6 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep
 
-from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.sampling.cpfas import CPFAS
 from pymc_pgas.sampling.joint import JointMetropolis
 
@@ -22,8 +21,8 @@ def steps(
     """The particle Gibbs steps for a model, to pass to ``pm.sample(step=...)``.
 
     A bare ``pm.sample()`` already uses them if the model has an `AR1`. Call this to change their
-    settings, or to use them on ``pm.AR`` or ``pm.GaussianRandomWalk``. Variables that they do not
-    take go to PyMC's usual samplers.
+    settings, or to use them on any other path: one of PyMC's time series, a sum or a scan of
+    noise, or a vector with a ``Potential``. Variables that they do not take go to PyMC's usual samplers.
 
     Parameters
     ----------
@@ -56,6 +55,6 @@ def steps(
     """
     model = pm.modelcontext(model)
     path = CPFAS(model=model, method=method, particles=particles)
-    if not plan_for(model).parameters:
+    if not path.plan.parameters:
         return [path]
     return [JointMetropolis(model=model, method=method, adapt=adapt), path]

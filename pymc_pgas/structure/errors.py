@@ -1,5 +1,7 @@
 """Errors that say why a model cannot be sampled."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 
@@ -21,4 +23,12 @@ def shape_error(name: str, observed: np.ndarray | None, cause: object) -> ValueE
     return ValueError(
         f"The density of {name!r} cannot be evaluated. Check that its data and the path have the "
         f"same length. The cause: {cause}"
+    )
+
+
+def no_path(names: Iterable[str]) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        f"None of the model's free variables ({', '.join(map(repr, names))}) is a latent path, "
+        "whose log density is a sum of terms in nearby states. Declare one with pgas.AR1, or with "
+        "one of PyMC's time series; a sum or a scan of noise must be linear in each step's noise."
     )

@@ -1,5 +1,6 @@
 """Runs a PyTensor graph in NumPy, node by node. For a few evaluations that beats compiling it."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
@@ -20,6 +22,9 @@ from pytensor.tensor.shape import Shape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_pgas.compat import inner_graph
+from pymc_pgas.structure.scans import all_steps, is_plain_scan
+
+_SCANS: weakref.WeakKeyDictionary[Scan, Scan] = weakref.WeakKeyDictionary()
 
 
 def evaluate(outputs: Sequence[Variable], known: Mapping[Variable, Any]) -> dict[Variable, Any]:
@@ -51,10 +56,28 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         # PyTensor would run these one element at a time.
         if isinstance(op.scalar_op, ps.Second | ps.Identity | ps.Cast):
             return [np.broadcast_to(np.asarray(inputs[-1], node.outputs[0].dtype), shape)]
+    if isinstance(op, Scan):
+        # Running a scan rewrites its inner graph, which is the user's.
+        op = _SCANS.get(op) or _SCANS.setdefault(op, op.clone())
     storage = {var: [item] for var, item in zip(node.inputs, inputs, strict=True)}
     storage |= {var: [None] for var in node.outputs}
     op.make_thunk(node, storage, {var: [False] for var in storage}, [], impl="py")()
     return [storage[var][0] for var in node.outputs]
+
+
+def replaced(
+    outputs: Sequence[Variable], new: Mapping[Variable, Variable]
+) -> tuple[list[Any], dict[Variable, Variable]]:
+    """The graph with some variables in the place of others, and all that has thereby changed."""
+    new = dict(new)
+    for node in toposort(outputs, blockers=list(new)):
+        if any(var in new for var in node.inputs):
+            inputs = [new.get(var, var) for var in node.inputs]
+            results = node.clone_with_new_inputs(inputs, strict=False).outputs
+            for old, result in zip(node.outputs, results, strict=True):
+                result.name = old.name
+                new.setdefault(old, result)
+    return [new.get(var, var) for var in outputs], new
 
 
 def expand(outputs: Sequence[Variable], keep: Sequence[Variable] = ()) -> list[Variable]:
@@ -78,6 +101,12 @@ def _expansion(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
         graph = inner_graph(core)
         inner = bind(list(graph.outputs), dict(zip(graph.inputs, inputs, strict=True)))
         return expand(inner, keep=inputs)
+    if is_plain_scan(node, recurrent=0):
+        # No step reads another's result, as in the log density of a path that a scan draws.
+        steps = zip(
+            all_steps(node, inputs), node.clone_with_new_inputs(inputs).outputs, strict=False
+        )
+        return [old if step is None else expand([step], keep=inputs)[0] for step, old in steps]
     shape_only = isinstance(op, Shape) or is_elementwise(node.outputs[0], ps.Second)
     source = inputs[0].owner if shape_only else None
     if source and isinstance(source.op, RandomVariable) and inputs[0].ndim:

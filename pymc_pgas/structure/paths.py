@@ -1,20 +1,25 @@
-"""Recognises latent paths, and writes each in one form.
+"""Recognises the commonest paths by their distributions, and writes each in one form.
 
     x[0] ~ N(first_mean, first_sd²),    x[t] ~ N(intercept + phi x[t-1], sigma²)
 
-covers `pgas.AR1`, `pm.AR` of order one and `pm.GaussianRandomWalk`.
+covers `pgas.AR1`, `pm.AR` of order one and `pm.GaussianRandomWalk`. `laws` finds all the others.
 """
 
 from dataclasses import dataclass
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.timeseries import AutoRegressiveRV, EulerMaruyamaRV, RandomWalkRV
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.random.basic import NormalRV
+from pytensor.tensor.random.op import RandomVariable
 
-from pymc_pgas.distributions.ar1 import AR1RV
-from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.compat import inner_graph
+from pymc_pgas.distributions.ar1 import AR1RV, VaryingAR1RV
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,76 +43,50 @@ class Path:
 
 
 def is_ar1(rv: TensorVariable) -> bool:
-    return isinstance(rv.owner.op, AR1RV)
+    return isinstance(rv.owner.op, AR1RV | VaryingAR1RV)
+
+
+def time_axis(rv: TensorVariable) -> int | None:
+    """That of one of PyMC's time series, or of ours."""
+    if is_ar1(rv) or isinstance(rv.owner.op, AutoRegressiveRV | EulerMaruyamaRV | RandomWalkRV):
+        return rv.ndim - rv.owner.op.ndim_supp
+    return None
 
 
 def is_time_series(rv: TensorVariable) -> bool:
-    return isinstance(rv.owner.op, AR1RV | AutoRegressiveRV | RandomWalkRV)
-
-
-def find_paths(model: pm.Model) -> list[Path]:
-    """Every free variable that is a Gaussian autoregression of order one."""
-    paths = []
-    for rv in filter(is_time_series, model.free_RVs):
-        try:
-            paths.append(read_path(rv))
-        except UnsupportedModelError:
-            continue
-    return paths
-
-
-def model_paths(model: pm.Model) -> list[Path]:
-    """The same, where there must be one."""
-    if paths := find_paths(model):
-        return paths
-    raise UnsupportedModelError(
-        "The model has no latent path: a free pgas.AR1, pm.AR of order one or "
-        "pm.GaussianRandomWalk."
-    )
-
-
-def read_path(rv: TensorVariable) -> Path:
-    """Read one variable as a path, or say why it is not one."""
+    """Whether it is declared as one: by a distribution of that kind, or by a recursion."""
     op = rv.owner.op
+    if isinstance(op, CustomSymbolicDistRV):
+        return any(isinstance(node.op, Scan | CumOp) for node in inner_graph(op).apply_nodes)
+    return time_axis(rv) is not None or not isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def find_paths(model: pm.Model) -> dict[TensorVariable, Path]:
+    """The free variables that have that form, and no transform."""
+    plain = (rv for rv in model.free_RVs if model.rvs_to_transforms[rv] is None)
+    return {rv: path for rv in plain if (path := _read_path(rv))}
+
+
+def _read_path(rv: TensorVariable) -> Path | None:
+    op, inputs = rv.owner.op, rv.owner.inputs
     if isinstance(op, AR1RV):
         mu, phi, sigma = op.dist_params(rv.owner)[:3]
         return Path(rv, mu * (1 - phi), phi, sigma, mu, sigma / pt.sqrt((1 - phi) * (1 + phi)))
-    if isinstance(op, AutoRegressiveRV):
-        return _autoregression(rv)
-    if isinstance(op, RandomWalkRV):
-        return _random_walk(rv)
-    raise UnsupportedModelError(
-        f"{rv.name!r} is not a latent path: declare it with pgas.AR1, pm.AR or "
-        "pm.GaussianRandomWalk."
-    )
-
-
-def _autoregression(rv: TensorVariable) -> Path:
-    op = rv.owner.op
-    if op.ar_order != 1:
-        raise UnsupportedModelError(
-            f"{rv.name!r} is an autoregression of order {op.ar_order}, and only order 1 is "
-            "supported."
+    if isinstance(op, AutoRegressiveRV) and op.ar_order == 1 and (first := _normal(inputs[2])):
+        rho, (mean, sd) = inputs[0], first
+        intercept = rho[..., 0] if op.constant_term else pt.constant(0.0)
+        return Path(
+            rv, intercept, rho[..., int(op.constant_term)], inputs[1], mean[..., 0], sd[..., 0]
         )
-    rho, sigma, first = rv.owner.inputs[:3]
-    mean, sd = _normal_parameters(rv, first, "first state")
-    intercept = rho[..., 0] if op.constant_term else pt.constant(0.0)
-    phi = rho[..., int(op.constant_term)]
-    return Path(rv, intercept, phi, sigma, mean[..., 0], sd[..., 0])
+    if isinstance(op, RandomWalkRV) and all(parts := [_normal(x) for x in inputs[:2]]):
+        (mean, sd), (drift, sigma) = parts
+        if drift.broadcastable[0] and sigma.broadcastable[0]:
+            return Path(rv, drift[0], pt.constant(1.0), sigma[0], mean[0], sd[0])
+    return None
 
 
-def _random_walk(rv: TensorVariable) -> Path:
-    first, innovation = rv.owner.inputs[:2]
-    mean, sd = _normal_parameters(rv, first, "first state")
-    drift, sigma = _normal_parameters(rv, innovation, "innovation")
-    return Path(rv, drift[0], pt.constant(1.0), sigma[0], mean[0], sd[0])
-
-
-def _normal_parameters(rv: TensorVariable, part: TensorVariable, role: str) -> list[TensorVariable]:
+def _normal(part: TensorVariable) -> list[TensorVariable]:
+    """Its mean and sd, if it is a univariate normal."""
     op = part.owner.op
-    if not isinstance(op, NormalRV):
-        raise UnsupportedModelError(
-            f"The {role} of {rv.name!r} has the distribution {getattr(op, 'name', op)}, and only "
-            "a univariate normal is supported."
-        )
-    return [pt.atleast_Nd(parameter, n=part.ndim) for parameter in op.dist_params(part.owner)]
+    parameters = op.dist_params(part.owner) if isinstance(op, NormalRV) else []
+    return [pt.atleast_Nd(parameter, n=part.ndim) for parameter in parameters]

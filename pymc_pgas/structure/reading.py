@@ -1,5 +1,6 @@
 """A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
 
+import graphlib
 import threading
 import warnings
 import weakref
@@ -22,6 +23,8 @@ from pymc_pgas.structure.density.translator import Translator, upstream
 from pymc_pgas.structure.errors import UnsupportedModelError, shape_error
 from pymc_pgas.structure.evaluate import evaluate, expand
 from pymc_pgas.structure.gaussian.linear import DeclinedError, LinearMaps, find_maps
+from pymc_pgas.structure.laws import States, read_series
+from pymc_pgas.structure.path_finding import find_laws, untransform
 from pymc_pgas.structure.paths import Path, find_paths, is_time_series
 from pymc_pgas.structure.series import Series
 from pymc_pgas.structure.simulation.imputation import Point, can_draw
@@ -38,9 +41,11 @@ class Reading:
         ordinary = self.near_the_start(np.random.default_rng(0), 0.3)
         self.missing = [item for item in find_missing(model) if can_draw(model, item, example)]
         paths = {
-            path.rv: Path(path.rv, *expand(model.replace_rvs_by_values(path.parameters)))
-            for path in find_paths(model)
+            rv: Path(rv, *expand(model.replace_rvs_by_values(path.parameters)))
+            for rv, path in find_paths(model).items()
         }
+        #: The paths that are known by their distributions.
+        self.recognised = [rv.name for rv in paths]
         self.factors = [
             replace(f, parts=expand(f.parts), reference=expand(f.reference))
             for f in find_factors(
@@ -74,7 +79,8 @@ class Reading:
         maps = find_maps(translator, parts, series)
         while True:
             try:
-                return self._read(model, translator, paths, LinearMaps(translator, maps))
+                self._read(model, translator, paths, LinearMaps(translator, maps))
+                return self._read_laws(model)
             except DeclinedError as declined:
                 maps = {var: first for var, first in maps.items() if first is not declined.var}
 
@@ -110,6 +116,63 @@ class Reading:
         self._centrings = maps.centrings
         #: The variables in whose place the flat point holds their centred form, such as a walk.
         self.walks = {name: c for c in maps.centrings for name in self.owners(c.entries)}
+
+    def _read_laws(self, model: pm.Model) -> None:
+        #: The terms as they were before each law's took its path's name.
+        self.declared_terms = self.terms
+        found = find_laws(model, self._states(), self.terms, self.recognised, self._outside)
+        #: The law of each path, all with time last; and the time axis of those with it elsewhere.
+        self.paths = {n: law for n, law in found.paths.items() if law.axis == model[n].ndim - 1}
+        self.turned = {n: law.axis for n, law in found.paths.items() if n not in self.paths}
+        #: The series that are left to Gaussian blocks; and why some others are no paths.
+        self.gaussian, self.refusals = found.gaussian, found.refusals
+        for name in (name for name in self.paths if name not in self.recognised):
+            states, law = self._states()[name], self.paths[name]
+            own = [term for term in states.terms_in(self.terms) if term.name in law.sources]
+            series, terms = read_series(states, law, own, self.length)
+            self.terms = [term for term in self.terms if term not in own] + terms
+            self.series += series
+        self.series.sort(key=lambda series: series.start)
+        #: For each path with a transform, the function from the flat point's states to its own.
+        self.untransformed = {
+            name: untransform(model, name)
+            for name in self.paths
+            if model.rvs_to_transforms[model[name]] is not None
+        }
+
+    def drivers(self, name: str) -> list[str]:
+        """The other paths that a path's law reads."""
+        read = entries_of([term.expression for term in self.terms if term.name == name])
+        return [other for other in self.owners(read) if other in self.paths and other != name]
+
+    def in_order(self) -> list[str]:
+        """The paths, each after its drivers."""
+        drivers = {n: [] if n in self.recognised else self.drivers(n) for n in self.paths}
+        try:
+            return list(graphlib.TopologicalSorter(drivers).static_order())
+        except graphlib.CycleError as error:
+            names = " and ".join(map(repr, error.args[1][1:]))
+            raise UnsupportedModelError(
+                f"Cannot step {names} a day ahead, since the dynamics of each read the other."
+            ) from None
+
+    def _states(self) -> dict[str, States]:
+        skipped = {*self.walks, *(item.rv.name for item in self.missing)}
+        skipped.update(name for p in self.products.values() for name in self.owners(p.entries))
+        names = [name for name in self.variables if name not in skipped]
+        return {name: States(name, self.spans[name], self.shapes[name]) for name in names}
+
+    def _outside(self, name: str) -> UnsupportedModelError | None:
+        """The error for a path that passes through an operation which was not written out."""
+        for start, var in self.opaque.items() if name in self.hidden else ():
+            if name in self.inputs_of([var]):
+                users = (t.name for t in self.terms if any((i >= start).any() for i in t.indices))
+                return UnsupportedModelError(
+                    f"{next(users, name)!r} depends on the path {name!r} through {var.owner.op}, "
+                    "which ties several times together or cannot be shown not to. A term may "
+                    "involve only states of the path that are near each other."
+                )
+        return None
 
     def describes(self, model: pm.Model) -> bool:
         """Whether the model's variables and data are still those that were read."""

@@ -7,6 +7,10 @@ import numpy as np
 
 from pymc_pgas.structure.density.expressions import Expression, Term
 
+#: The scale of the flat prior that the kernels take in the place of any other law than an AR(1).
+FLAT_SD = 1e5
+STAND_IN = [Expression("data", (), np.asarray(x)) for x in (0.0, 0.0, FLAT_SD, 0.0, FLAT_SD)]
+
 
 class Series(NamedTuple):
     """One path, or one row of a variable that holds several."""
@@ -16,6 +20,13 @@ class Series(NamedTuple):
     start: int  # in the flat point
     length: int
     transition: Sequence[Expression]  # as `Path.parameters`
+    known: int = 0  # the time from which that is the path's law; before it, it is the stand-in
+    order: int = 1
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a Gaussian AR(1) with constant parameters and a normal first state."""
+        return self.known == 0
 
     @property
     def entries(self) -> np.ndarray:

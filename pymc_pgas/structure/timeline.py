@@ -19,8 +19,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.dimensions import dimensions
+from pymc_pgas.structure.errors import no_path
 from pymc_pgas.structure.observations import Observation, find_observations
-from pymc_pgas.structure.paths import model_paths
 from pymc_pgas.structure.reading import Reading, reading_for
 from pymc_pgas.structure.simulation.day_graph import Cutter
 from pymc_pgas.structure.simulation.operations import NotDailyError
@@ -68,9 +68,11 @@ class Timeline:
     """Which observations have days, which terms have a lead, and which variables are daily."""
 
     def __init__(self, model: pm.Model, reading: Reading) -> None:
-        self.paths = model_paths(model)
-        self.shapes = {path.name: reading.shapes[path.name] for path in self.paths}
-        self.dim = dimensions(model, self.paths[0].name)[-1]
+        self.shapes = {series.name: reading.shapes[series.name] for series in reading.series}
+        if not self.shapes:
+            raise no_path(reading.variables)
+        self.paths = list(self.shapes)
+        self.dim = dimensions(model, self.paths[0])[-1]
         self._spans = {name: reading.spans[name] for name in self.shapes}
         self._reaches = [
             reach
@@ -97,7 +99,8 @@ class Timeline:
         self._share_days(model)
         #: For each term with a lead, which of its rows have one.
         self.leading = self._leading_rows()
-        for potential in model.potentials:
+        laws = {name for law in reading.paths.values() for name in law.sources}
+        for potential in (each for each in model.potentials if each.name not in laws):
             with contextlib.suppress(NotDailyError):
                 self._add_potential(model, reading, potential)
 
@@ -143,7 +146,7 @@ class Timeline:
         """One that is the density of some data, given one day's states, counts as observed."""
         if self.carriers.keys().isdisjoint(ancestors([potential])):
             return
-        observed = PotentialReader(model, reading, self.paths[0].name).observation(potential)
+        observed = PotentialReader(model, reading, self.paths[0]).observation(potential)
         _, offsets = self._axis_by_graph(model, observed)
         if all(len(each) == 1 for each in offsets.values()):
             self.timings[observed.name] = self._timing(model, observed)

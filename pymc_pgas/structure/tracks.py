@@ -1,6 +1,6 @@
 """Whatever carries a model's memory from one day to the next: its paths, and such as a trend."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +17,7 @@ from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.evaluate import evaluate, expand, is_elementwise
 from pymc_pgas.structure.gaussian.coordinates import Centring
 from pymc_pgas.structure.observations import NUMPY_MODE
-from pymc_pgas.structure.paths import is_time_series, model_paths
+from pymc_pgas.structure.paths import is_time_series, time_axis
 from pymc_pgas.structure.reading import Reading
 
 
@@ -32,6 +32,7 @@ class Track:
     places: np.ndarray  # in the flat point, with time last; -1 for a first state that is fixed
     parents: list[TensorVariable]  # the free variables that it is computed from
     centring: Centring | None = None
+    untransform: Callable[[np.ndarray], np.ndarray] | None = None
 
     @property
     def other_dims(self) -> tuple[str, ...]:
@@ -39,7 +40,11 @@ class Track:
 
     def read(self, values: np.ndarray) -> np.ndarray:
         """From the flat point, with time last."""
-        return self.centring.states(values) if self.centring else values[self.places]
+        return self.centring.states(values) if self.centring else self.declared(values[self.places])
+
+    def declared(self, states: np.ndarray) -> np.ndarray:
+        """From any states in the flat point's coordinates."""
+        return self.untransform(states) if self.untransform else states
 
     def computed(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """From draws of its parents, and laid out as they are: the draws first, and as declared."""
@@ -53,7 +58,7 @@ def find_tracks(
     model: pm.Model, reading: Reading, daily: Collection[str]
 ) -> dict[TensorVariable, Track]:
     """By their tensors, the paths first. Equal sums share one. `daily` names some variables."""
-    paths = [path.rv for path in model_paths(model)]
+    paths = list(dict.fromkeys(model[series.name] for series in reading.series))
     length, tracks = reading.shapes[paths[0].name][-1], {}
     # Without a potential, a variable's entries are independent, and can be drawn day by day.
     tied = set(ancestors(model.potentials, model.basic_RVs)).difference(paths)
@@ -65,10 +70,11 @@ def find_tracks(
     ]
     for rv in paths + others:
         shape = reading.shapes[rv.name]
-        timed = rv.ndim - max(rv.owner.op.ndim_supp, 1)
-        axis = timed if is_time_series(rv) else nearest_axis(shape, length)
+        axis = rv.ndim - 1 if rv in paths else time_axis(rv)
+        axis = nearest_axis(shape, length) if axis is None else axis
         places = np.moveaxis(reading.entries([rv.name]).reshape(shape), axis, -1)
-        tracks[rv] = Track(rv.name, rv, axis, dimensions(model, rv.name), places, [rv])
+        turn = reading.untransformed.get(rv.name)
+        tracks[rv] = Track(rv.name, rv, axis, dimensions(model, rv.name), places, [rv], None, turn)
     named: dict[str, Track] = {}
     for var, name, centring in _sums(model, reading):
         tracks[var] = named.setdefault(name, _sum(model, var, name, centring, tracks[paths[0]]))

@@ -8,7 +8,8 @@ import pytest
 import pymc_pgas as pgas
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import NUMPY_MODE, find_observations
-from pymc_pgas.structure.simulation.day import Day, Inputs
+from pymc_pgas.structure.simulation.batched import Inputs
+from pymc_pgas.structure.simulation.day import Day
 from tests.analysis.fits import assert_moments, declaring
 
 T = 7

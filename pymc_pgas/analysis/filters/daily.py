@@ -1,7 +1,8 @@
 """Walks the particle filter through a model's days, and says what was known on each."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,23 +11,21 @@ import pymc as pm
 
 from pymc_pgas.analysis.fits.parameters import Points
 from pymc_pgas.inference.coupling import followed, likelihood_terms
-from pymc_pgas.inference.filters import (
-    CoupledFilter,
-    ForwardFilter,
-    KalmanFilter,
-    Weigher,
-    systematic_picks,
-)
+from pymc_pgas.inference.filters.groups import Group, GroupFilter, KalmanFilter, systematic_picks
+from pymc_pgas.inference.filters.single import SingleFilter
 from pymc_pgas.inference.gaussian.kalman import Belief, noise
 from pymc_pgas.inference.gaussian.states import GaussianStates
 from pymc_pgas.structure.density.expressions import only_rows
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.gaussian.timed import Known
-from pymc_pgas.structure.simulation.day import Arrays, Day, Inputs, NoOrdinaryDayError
+from pymc_pgas.structure.simulation.batched import Arrays, Inputs
+from pymc_pgas.structure.simulation.day import Day, NoOrdinaryDayError
 from pymc_pgas.structure.timeline import timeline_for
 
 DEFAULT_PARTICLES = 20_000
+#: A path that is filtered singly has a smaller error with this many than others have with 50,000.
+SINGLE_PARTICLES = 2048
 
 
 class Cloud(NamedTuple):
@@ -36,6 +35,7 @@ class Cloud(NamedTuple):
     log_weights: np.ndarray  # (group, particle); a group's mean weight is its likelihood
     belief: Belief | None = None  # of the Gaussian states, which go with the first group
     effective: float | None = None  # the number of particles, if the weights do not tell
+    past: np.ndarray | None = None  # (lag, path, particle): the states before these
 
     def normalised(self) -> tuple[np.ndarray, float]:
         """The weights, and the log-likelihood of all the groups."""
@@ -44,9 +44,9 @@ class Cloud(NamedTuple):
         total = weights.sum(axis=1, keepdims=True)
         return weights / total, float((top + np.log(total / weights.shape[1])).sum())
 
-    def effective_size(self) -> float:
-        """The least, over the groups."""
-        weights = self.normalised()[0]
+    def effective_size(self, weights: np.ndarray | None = None) -> float:
+        """The least, over the groups, given any weights that are already normalised."""
+        weights = self.normalised()[0] if weights is None else weights
         return self.effective or float(1 / np.einsum("ij,ij->i", weights, weights).max())
 
 
@@ -55,8 +55,10 @@ class Step(NamedTuple):
 
     time: int
     before: Cloud  # x[t-1] given the days up to t-1
-    predicted: Cloud  # x[t] given the same
     after: Cloud  # x[t] given every term that needs no later state
+    predicted: Callable[
+        [], Cloud
+    ]  # x[t] given the days up to t-1; to be called before the next step
 
 
 class Predictor:
@@ -72,10 +74,13 @@ class Predictor:
         particles: int,
         rng: np.random.Generator,
         kalman: bool = True,
+        thinned: bool = False,
     ) -> None:
         self.model, self.particles, self.rng = model, particles, rng
-        self.plan, self.spaces, self.groups, block = followed(model, kalman)
-        self.length = self.spaces[0].series.length
+        self.plan, self.series, self.groups, block = found = followed(model, kalman)
+        self.length, self._draws = self.series[0].length, particles
+        if thinned and found.singly:
+            self.particles = min(particles, max(SINGLE_PARTICLES, particles // 10))
         points = Points(model, self.plan, parameters, block)
         self.timeline = timeline = timeline_for(model)
         for name in timeline.daily:
@@ -95,20 +100,18 @@ class Predictor:
         self.gaussian = block and GaussianStates(self.plan.reading, timeline, block, values)
         self._rows = [np.flatnonzero(self.groups == k) for k in range(self.groups.max() + 1)]
         self._filters = [self._filter(group) for group in range(len(self._rows))]
-        late = [only_rows(term, rows) for term, rows in timeline.leading.items()]
-        self._late_terms = [
-            Weigher(late, [self.spaces[row] for row in rows], values, self.particles)
-            for rows in (self._rows if late else [])
-        ]
 
-    def _filter(self, group: int) -> ForwardFilter | CoupledFilter:
-        spaces, terms = [self.spaces[row] for row in self._rows[group]], likelihood_terms(self.plan)
-        rest = self._values, self.particles, self.rng
-        if self.gaussian and group == 0:
-            return KalmanFilter(self.gaussian, terms, spaces, *rest)
-        return (
-            CoupledFilter(terms, spaces, *rest) if spaces[1:] else ForwardFilter(spaces[0], *rest)
+    def _filter(self, number: int) -> GroupFilter:
+        series, terms = (
+            [self.series[row] for row in self._rows[number]],
+            likelihood_terms(self.plan),
         )
+        late = [only_rows(term, rows) for term, rows in self.timeline.leading.items()]
+        group = Group(self.plan.reading, series, terms, late, self._values)
+        if self.gaussian and number == 0:
+            return KalmanFilter(self.gaussian, group, self.particles, self.rng)
+        kind = SingleFilter if len(series) == series[0].order == 1 else GroupFilter
+        return kind(group, self.particles, self.rng)
 
     @cached_property
     def day(self) -> Day:
@@ -128,52 +131,57 @@ class Predictor:
             for one, rows, weights in zip(
                 self._filters, self._rows, cloud.log_weights, strict=True
             ):
-                one.current[:], one.log_weights[:] = cloud.states[rows], weights
+                one.current, one.log_weights = cloud.states[rows], weights
+                one.past = one.past if cloud.past is None else cloud.past[: len(one.past), rows]
         for time in range(start, self.length):
-            previous, current = np.empty((2, len(self.spaces), self.particles))
-            for one, rows in zip(self._filters, self._rows, strict=True):
+            for one in self._filters:
                 one.advance(time)
-                previous[rows], current[rows] = one.previous, one.current
-            log_weights = np.array([one.log_weights for one in self._filters])
-            if not np.isfinite(log_weights.max(axis=1)).all():
+            old, cloud = (
+                cloud,
+                self._cloud([(one.current, one.log_weights) for one in self._filters]),
+            )
+            if not np.isfinite(cloud.log_weights.max(axis=1)).all():
                 raise ValueError(
                     f"No particle can explain the data at position {time} of the series. Check "
                     "the data there, and that the parameters suit their unit."
                 )
-            known = self._known_weights(time, cloud, previous, Cloud(current, log_weights))
-            if time == self.length - 1 and self.late and not self.model.potentials:
-                # Where no formula holds for every day, the last one keeps its declared form.
-                with contextlib.suppress(NoOrdinaryDayError):
-                    log_weights = known + self._last_terms(time, previous, current)
-            beliefs = (kalman.before, kalman.predicted, kalman.after) if kalman else (None,) * 3
-            cloud = Cloud(current, log_weights, beliefs[2])
-            before, predicted = (
-                Cloud(previous, known, beliefs[0]),
-                Cloud(current, known, beliefs[1]),
-            )
-            yield Step(time, before, predicted, cloud)
+            cloud = cloud._replace(belief=kalman.after if kalman else None)
+            predicted = functools.partial(self._predicted, time, kalman)
+            before = old or Cloud(cloud.states, np.zeros_like(cloud.log_weights))
+            if self.late:
+                # The day before is complete only now.
+                ahead = predicted()
+                assert ahead.past is not None
+                before = Cloud(ahead.past[0], ahead.log_weights) if old else before
+                if time == self.length - 1 and not self._likelihood_is_potential():
+                    # Where no formula holds for every day, the last one keeps its declared form.
+                    with contextlib.suppress(NoOrdinaryDayError):
+                        cloud = cloud._replace(
+                            log_weights=ahead.log_weights + self._last_terms(time, ahead)
+                        )
+            yield Step(time, before, cloud, predicted)
 
-    def _known_weights(
-        self, time: int, old: Cloud | None, previous: np.ndarray, new: Cloud
-    ) -> np.ndarray:
-        """The weights that the particles at this time have from the days before it."""
-        if old is None:
-            return np.zeros_like(new.log_weights)
-        if self.only_late and time < self.length - 1:
-            return new.log_weights
-        weights = old.log_weights.copy()
-        for group in np.unique(self.groups[(previous != old.states).any(axis=1)]):
-            # Resampling has made them equal.
-            weights[group] = Cloud(previous, weights[[group]]).normalised()[1]
-        for group, late in enumerate(self._late_terms):
-            rows = self._rows[group]
-            late.previous[:], late.current[:] = previous[rows], new.states[rows]
-            weights[group] += late.at(time)
-        return weights
+    def _likelihood_is_potential(self) -> bool:
+        laws = {name for law in self.plan.reading.paths.values() for name in law.sources}
+        return any(potential.name not in laws for potential in self.model.potentials)
 
-    def _last_terms(self, time: int, previous: np.ndarray, current: np.ndarray) -> np.ndarray:
+    def _cloud(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Cloud:
+        """From each group's states and log weights."""
+        if len(parts) == 1:
+            return Cloud(parts[0][0], parts[0][1][None], past=self._filters[0].past)
+        depth = max(len(one.past) for one in self._filters)
+        states = np.zeros((1 + depth, len(self.series), self.particles))
+        for one, rows, (current, _) in zip(self._filters, self._rows, parts, strict=True):
+            states[0, rows], states[1 : 1 + len(one.past), rows] = current, one.past
+        return Cloud(states[0], np.array([weights for _, weights in parts]), past=states[1:])
+
+    def _predicted(self, time: int, kalman: KalmanFilter | None) -> Cloud:
+        cloud = self._cloud([one.predicted(time) for one in self._filters])
+        return cloud._replace(belief=kalman.expected if kalman else None)
+
+    def _last_terms(self, time: int, cloud: Cloud) -> np.ndarray:
         """The model has no state after its last day, so one is drawn: that day is as any other."""
-        states = [previous, current, self._next_states(current)]
+        states = self._around(time, cloud, np.arange(self.particles)[None], ahead=True)
         terms = np.zeros((len(self._filters), self.particles))
         for lag, names in self._by_lag().items():
             values = {
@@ -189,20 +197,27 @@ class Predictor:
         return terms - terms[0, 0] * (1 - 1 / len(terms))
 
     def draws(self, step: Step) -> Arrays:
-        """Draws of a day's observations given the earlier days, with the particles first."""
-        weights = step.predicted.normalised()[0]
-        picks = np.array([systematic_picks(w, self.rng, self.particles) for w in weights])
+        """Draws of a day's observations given the earlier days, with the draws first."""
+        cloud = step.predicted()
+        picks = np.array(
+            [systematic_picks(w, self.rng, self._draws) for w in cloud.normalised()[0]]
+        )
         picks = (self.rng.permuted(picks, axis=1) if len(picks) > 1 else picks)[self.groups]
-        states = [np.take_along_axis(c.states, picks, 1) for c in (step.before, step.predicted)]
-        states += [self._next_states(states[-1])] if self.day.leads() or self.late else []
+        states = self._around(step.time, cloud, picks, bool(self.day.leads() or self.late))
         found: Arrays = {}
-        belief = step.predicted.belief
-        known = self.sampled(belief.take(picks[self._rows[0][0]])) if belief else {}
+        known = self.sampled(cloud.belief.take(picks[self._rows[0][0]])) if cloud.belief else {}
         for lag, names in self._by_lag().items():
             inputs = self._inputs(step.time, lag, states, known)
             drawn = self.day.draw(inputs._replace(series=self.day.series_before(step.time - lag)))
             found |= {name: drawn[name][0] for name in names}
         return found
+
+    def declared(self, states: np.ndarray) -> np.ndarray:
+        """States as (path, n), with any transforms undone."""
+        if not self.plan.reading.untransformed:
+            return states
+        tracks = [self.timeline.tracks[series.name] for series in self.series]
+        return np.array([track.declared(row) for track, row in zip(tracks, states, strict=True)])
 
     def sampled(self, belief: Belief, signs: tuple[int, ...] = (1,)) -> dict[int, np.ndarray]:
         """A draw of each entry for each particle, with the same noise again for each sign."""
@@ -218,15 +233,30 @@ class Predictor:
         if not (self.model.deterministics and self.day.views):
             return {}
         lag, known = next(iter(self._by_lag())), self.sampled(cloud.belief, (1, -1))
-        inputs = self._inputs(time, lag, [np.tile(cloud.states, 2)] * 2, known)
+        inputs = self._inputs(time, lag, [np.tile(self.declared(cloud.states), 2)] * 2, known)
         return {name: draws[0] for name, draws in self.day.view(inputs).items()}
 
-    def _next_states(self, states: np.ndarray) -> np.ndarray:
-        transitions, following = self.day.transitions(self.parameters), []
-        for name, rows in self.by_path(states).items():
-            drawn = transitions[name].advance(rows[None], self.rng.standard_normal(rows.shape))
-            following.append(drawn.reshape(self.particles, -1).T)
-        return np.vstack(following)
+    def _around(self, time: int, cloud: Cloud, picks: np.ndarray, ahead: bool) -> list[np.ndarray]:
+        """Some particles' states before a time and at it; and if asked, a draw of the next."""
+        assert cloud.past is not None
+        recent = [
+            self.declared(np.take_along_axis(x, picks, 1)) for x in (cloud.states, *cloud.past)
+        ]
+        if not ahead:
+            return recent[1::-1]
+        states = {
+            (name, -1 - lag): x[None]
+            for lag, rows in enumerate(recent)
+            for name, x in self.by_path(rows).items()
+        }
+        for name in (name for name in self.day.order if (name, -1) in states):
+            law = self.day.next_state(
+                name, Inputs(self.parameters, states, [], np.array([time + 1]))
+            )
+            states[name, 0] = law(self.rng.standard_normal(states[name, -1].shape))
+        names = dict.fromkeys(series.name for series in self.series)
+        following = np.vstack([states[name, 0].reshape(picks.shape[1], -1).T for name in names])
+        return [*recent[1::-1], following]
 
     def _by_lag(self) -> dict[int, list[str]]:
         names: dict[int, list[str]] = {}
@@ -236,12 +266,14 @@ class Predictor:
 
     def by_path(self, rows: np.ndarray) -> Arrays:
         """Split an array with the axes (row, n) into one for each path, with (n, ...)."""
-        names = np.array([space.series.name for space in self.spaces])
-        shapes = self.plan.reading.shapes
         return {
-            p: rows[names == p].T.reshape(-1, *shapes[p][:-1])
-            for p in dict.fromkeys(names.tolist())
+            name: rows[own].T.reshape(-1, *shape) for name, (own, shape) in self._layout.items()
         }
+
+    @cached_property
+    def _layout(self) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
+        names, shapes = np.array([series.name for series in self.series]), self.plan.reading.shapes
+        return {name: (names == name, shapes[name][:-1]) for name in names.tolist()}
 
     def _inputs(
         self, time: int, lag: int, states: list[np.ndarray], known: Known | None = None

@@ -20,7 +20,8 @@ from pymc_pgas.structure.evaluate import evaluate
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.observations import NUMPY_MODE, shape_of
 from pymc_pgas.structure.paths import is_time_series
-from pymc_pgas.structure.simulation.day import Arrays, no_value
+from pymc_pgas.structure.reading import reading_for
+from pymc_pgas.structure.simulation.batched import Arrays, no_value
 
 _TOLERANCES = {"xtol": 1e-14, "gtol": 1e-14}
 
@@ -140,7 +141,8 @@ class Points:
 
 def parameter_names(model: pm.Model) -> list[str]:
     """The free variables other than paths and missing values, and the deterministics of those."""
-    free = [rv for rv in model.free_RVs if not is_time_series(rv)]
+    paths = reading_for(model).paths
+    free = [rv for rv in model.free_RVs if not is_time_series(rv) and rv.name not in paths]
     free = [rv for rv in free if not rv.name.endswith("_unobserved")]
     views = [d for d in model.deterministics if _parents(model, [d]) <= set(free)]
     return [variable.name for variable in free + views]

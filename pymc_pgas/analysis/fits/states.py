@@ -13,7 +13,7 @@ from pymc_pgas.inference.coupling import gaussian_states
 from pymc_pgas.inference.kept_days import PHASE, KeptDays
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.inference.smoother import Smoother
-from pymc_pgas.structure.simulation.day import Arrays
+from pymc_pgas.structure.simulation.batched import Arrays
 from pymc_pgas.structure.timeline import timeline_for
 
 #: The most numbers in one working array.
@@ -111,7 +111,7 @@ def _drawn_again(
         raise plan.refusals[name]
     points, smoother = Points(model, plan, set(map(str, fit)), states), Smoother(plan, states, rng)
     parameters = {v.name: pooled(fit[v.name]) for v in points.given + points.views}
-    step = max(1, BLOCK // (width * plan.spaces[0].series.length))
+    step = max(1, BLOCK // (width * plan.series[0].length))
     for start in range(0, len(rows), step):
         block = rows[start : start + step]
         paths = {name: np.empty((len(block), *tracks[name].places.shape)) for name in names}

@@ -37,7 +37,8 @@ class FutureData:
             names = [observed.name for observed in day.observed]
             raise UnsupportedModelError(f"The observed variables {names} differ in length.")
         self.start = lengths.pop() if lengths else 0
-        names = sorted({series.name for series in day.series if series.name})
+        laws = [series for each in day.dynamics.values() for series in each.series]
+        names = sorted({series.name for series in (*day.series, *laws) if series.name})
         if not isinstance(data, Mapping):
             raise TypeError(f"`data` must be a dict of future values by name, for {names}.")
         if unknown := [name for name in data if name not in names]:
@@ -45,7 +46,18 @@ class FutureData:
                 f"`data` has {unknown}, but the model's data that change with time are {names}."
             )
         pairs = zip(day.series, day.simultaneous, strict=True)
-        self.sources = [self._source(series, today, data) for series, today in pairs]
+        self.sources = [self._source(series, self.start, data, today) for series, today in pairs]
+        self._of_paths = {
+            name: [
+                self._source(series, day.shapes[name][-1], data).values for series in each.series
+            ]
+            for name, each in day.dynamics.items()
+        }
+
+    def of_path(self, name: str, ahead: int) -> list[np.ndarray]:
+        """The series in a path's law, so many states after its first new one. The last go on."""
+        ahead = min(ahead, self.horizon - 1)
+        return [values[None, None, ahead] for values in self._of_paths.get(name, [])]
 
     def on(self, ahead: int, drawn: Mapping[str, list[np.ndarray]]) -> list[np.ndarray]:
         """The series `ahead` days after the first of the forecast, given the draws so far."""
@@ -60,8 +72,15 @@ class FutureData:
             for values, lags in self.sources
         ]
 
-    def _source(self, series: DailyData, today: dict[int, Lag], data: Mapping[str, Any]) -> Source:
-        wanted = self.start + series.offset + np.arange(self.horizon)
+    def _source(
+        self,
+        series: DailyData,
+        start: int,
+        data: Mapping[str, Any],
+        today: dict[int, Lag] | None = None,
+    ) -> Source:
+        """Observations fill in entries only if `today`, those that repeat the day's own, is given."""
+        wanted = start + series.offset + np.arange(self.horizon)
         if series.usual is not None:
             return Source(series.usual[None].repeat(self.horizon, axis=0), {})
         if given := series.name is not None and series.name in data:
@@ -70,8 +89,12 @@ class FutureData:
             unchanging = (series.values == series.values[0]).all(axis=0)
             future = np.where(unchanging, series.values[:1], np.nan)
         values = np.concatenate([series.values, future]).take(wanted, axis=0, mode="clip")
-        unknown = set(np.flatnonzero(np.isnan(values).any(axis=0)).tolist()).difference(today)
-        lags = self.day.lags(series, range(1, LONGEST_LAG + 1)) if unknown else {}
+        unknown = set(np.flatnonzero(np.isnan(values).any(axis=0)).tolist()).difference(today or ())
+        lags = (
+            self.day.lags(series, range(1, LONGEST_LAG + 1))
+            if unknown and today is not None
+            else {}
+        )
         lags = {entry: lag for entry, lag in lags.items() if entry in unknown and self._has(lag)}
         if unknown == set(lags):
             return Source(values, lags)
@@ -142,6 +165,6 @@ class FutureData:
 def _fitted_days(day: Day) -> Axis:
     """The model's own days, once sure that the last of them is the latest."""
     times = [observed.dims[observed.axis] for observed in day.observed]
-    [time] = times[:1] or dimensions(day.model, day.paths[0].name)[-1:]
+    [time] = times[:1] or dimensions(day.model, day.paths[0])[-1:]
     labels = coordinates(day.model, [time]).get(time, pd.RangeIndex(0))
     return declared_axis(labels, f"coordinate {time!r}")

@@ -99,6 +99,7 @@ def choose_scales(
         rows = [series for series in reading.series if series.name == name]
         own = entries_of([part for series in rows for part in series.transition])
         plain = not (np.isin(own, rigid).any() or np.isin(reading.entries([name]), still).any())
+        plain = plain and all(series.is_linear for series in rows)
         moved += rows if plain and 2 * len(block.entries) >= len(reading.entries([name])) else []
 
     given = np.setdiff1d(states, reading.entries({series.name for series in moved}))
@@ -127,7 +128,7 @@ def choose_pooled(
         above = reading.entries(
             {n for name in reading.owners(direct) for n in parents.get(name, ())}
         )
-        plain = not np.isin(direct, states).any()
+        plain = each.is_linear and not np.isin(direct, states).any()
         reads.append(np.intersect1d(np.append(direct, above), free) if plain else free[:0])
     entries, counts = np.unique(np.concatenate([free[:0], *reads]), return_counts=True)
     shared = entries[counts > 1]

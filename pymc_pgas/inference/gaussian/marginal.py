@@ -1,7 +1,7 @@
 """Compiles the density of a block's scales with the block integrated out, and checks it."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,15 +39,15 @@ class Scales(NamedTuple):
 
 
 class Marginal:
-    def __init__(self, reading: Reading, block: Block, scales: Scales) -> None:
+    def __init__(self, terms: Sequence[Term], length: int, block: Block, scales: Scales) -> None:
         load_kernels(gaussian=True)
         block = block.written_out()
         self.names, self.products = block.names, block.products
         self.scales, self.layout = scales, Layout(block)
-        sheet = _Sheet(reading.length, scales.entries)
+        sheet = _Sheet(length, scales.entries)
         paths = {series.name for series in scales.series}
         self._rows: tuple[list[Rows], list[Rows]] = [], []
-        for term in reading.terms:
+        for term in terms:
             if term in block.squares:
                 moves = sheet.moves(term.expression)
                 sheet.add_rest(block.rests[term], term.rows)
@@ -90,9 +90,11 @@ class Marginal:
         motion = Motion(paths, coordinates, moved, np.zeros(size), np.eye(size), vectors)
         return density, motion, list(powers)
 
+    def log_density(self) -> Callable[[np.ndarray], float]:
+        return functools.partial(_log_density, *self.arrays())
+
     def verify(self, reading: Reading, values: np.ndarray) -> None:
-        density = functools.partial(_log_density, *self.arrays())
-        verify_block(reading, self.names, density, values, self.scales.entries)
+        verify_block(reading, self.names, self.log_density(), values, self.scales.entries)
 
 
 def _log_density(

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from pymc_pgas.inference.filters import transition_tables
+from pymc_pgas.inference.filters.laws import transition_tables
 from pymc_pgas.inference.gaussian.factors import LineReader
-from pymc_pgas.inference.roles import StateSpace
 from pymc_pgas.structure.density.expressions import walk
 from pymc_pgas.structure.gaussian.panel import Panel
 from pymc_pgas.structure.gaussian.timed import evaluate_rows
+from pymc_pgas.structure.series import Series
 
 _NODES, _DEGREES = np.linspace(-6.5, 6.5, 40), 6
 
@@ -34,15 +34,15 @@ class PanelFilter:
     def __init__(
         self,
         panel: Panel,
-        spaces: Sequence[StateSpace],
+        series: Sequence[Series],
         values: np.ndarray,
         count: int,
         rng: np.random.Generator,
     ) -> None:
         self._panel, self._values, self._count, self._rng = panel, values, count, rng
-        self._first, self._later = transition_tables(spaces, values)
-        self._starts = [space.series.start for space in spaces]
-        self._lines = np.array([panel.line_of(space.series.entries) for space in spaces])
+        self._first, self._later = transition_tables(series, values)
+        self._starts = [each.start for each in series]
+        self._lines = np.array([panel.line_of(each.entries) for each in series])
         self._residuals = [LineReader(line, panel).residuals(values) for line in panel.lines]
         self._parts = [
             [x for x in (line.rest, line.square.weight, line.square.power) if x]

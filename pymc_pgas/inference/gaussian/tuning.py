@@ -20,7 +20,7 @@ class Tuner:
     ) -> None:
         self._density, self._motion, self._rng = density, motion, rng
         self._states = motion.moved[: motion.paths.bounds[-1]]
-        self._angle, self._clock, self._iteration, self._next_fit = 0.3, 0, 0, 10
+        self.angle, self._clock, self._iteration, self._next_fit = 0.3, 0, 0, 10
         self._thetas: list[np.ndarray] = []
         self._slopes: list[np.ndarray] = []
         self._sums, self._earlier = np.zeros((2, 4, len(self._states)))
@@ -31,15 +31,15 @@ class Tuner:
     def journey(self) -> tuple[float, int]:
         """An angle and a count of steps. Now and then they are short, to get out of a narrow."""
         length, care = self._rng.random(2).tolist()
-        angle = self._angle * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
+        angle = self.angle * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
         whole = math.pi / 2 * (0.9 + 0.5 * length)
         steps = math.ceil(whole / angle)
         return (whole / steps, steps) if steps <= _MOST_STEPS else (angle, _MOST_STEPS)
 
     def learn(self, values: np.ndarray, acceptance: float) -> None:
         self._clock, self._iteration = self._clock + 1, self._iteration + 1
-        self._angle *= math.exp((self._clock + 2) ** -0.6 * (acceptance - _ACCEPTANCE))
-        self._angle = min(self._angle, math.pi / 2)
+        self.angle *= math.exp((self._clock + 2) ** -0.6 * (acceptance - _ACCEPTANCE))
+        self.angle = min(self.angle, math.pi / 2)
         self._thetas.append(values[self._motion.coordinates])
         if self._iteration < 60 or self._iteration % 4 == 0:
             self._record(values)

@@ -1,6 +1,8 @@
 """One chain's exact draws of a Gaussian block, and moves of its scales with it integrated out."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,7 @@ from pymc_pgas.inference.gaussian.marginal import Marginal
 from pymc_pgas.inference.gaussian.tuning import Tuner
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.kernels.gaussian.collapsed import read_point
-from pymc_pgas.kernels.gaussian.hamiltonian import move_and_draw
+from pymc_pgas.kernels.gaussian.hamiltonian import anneal, move_and_draw
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.simd.random import new_stream
 
@@ -58,6 +60,25 @@ class GaussianUpdate(Update):
     def tune(self, values: np.ndarray) -> None:
         if self._tuner and not self._failures:
             self._tuner.learn(values, self._acceptance)
+
+    def settle_in(self, values: np.ndarray, rng: np.random.Generator, iterations: int) -> None:
+        """Start and tune, outside a chain."""
+        self.start(values, rng, relocate=False)
+        self._stream = new_stream(rng)
+        for _ in range(iterations):
+            self.step(values, self._stream, tuning=True)
+            self.tune(values)
+
+    def annealer(
+        self, values: np.ndarray, mean: np.ndarray, root: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], float], float]:
+        """Once settled in: `anneal` from this normal for θ, and about how many terms a stage costs."""
+        assert self._tuner
+        self._motion.mean[:], self._motion.root[:] = mean, root
+        steps = math.ceil(1.2 / self._tuner.angle)
+        given = self._density, self._motion, values.copy(), self._stream, 1.2 / steps, steps
+        work = steps * (20 * len(self._motion.moved) + 4 * self.marginal.layout.cost)
+        return functools.partial(anneal.unchecked, *given), work
 
     def _move(self, values: np.ndarray, stream: np.ndarray, angle: float, steps: int) -> float:
         if self._heavy:

@@ -16,6 +16,8 @@ from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
 #: The paper's filter: proposals from the prior, and resampling at every time.
 PAPER = Settings(conditional=True, sharpness=0.0, stride=1, threshold=np.inf)
 BOOTSTRAP, WIDENED, GUIDED = range(3)
+#: The three kinds' sharpness where the sites hold the transitions too, and so must stay narrow.
+NO_PRIOR = 0.4, 0.8, 1.0
 #: Polynomial sites are poor far out in the tails of θ, so one sweep in this many fits its own.
 REFIT = 23
 
@@ -44,7 +46,10 @@ class PathUpdate(Update):
         self.guide = self.fitted.guide._replace(chain=np.zeros((space.series.length, 3, 1)))
         self.quick = self.guide
         self.particles = new_particles(self.number, space.series.length)
-        self.settings = [Settings(True, k, 2, 0.8) for k in (0.0, WIDE, 1.0)] if guided else [PAPER]
+        sharpness = (
+            NO_PRIOR if space.series.known > 1 else (WIDE / 3 * space.series.known, WIDE, 1.0)
+        )
+        self.settings = [Settings(True, k, 2, 0.8) for k in sharpness] if guided else [PAPER]
         self.widen_every, self.bootstrap_every = 3, 7
         self.updates, self.sweeps = np.zeros(space.series.length), 0
         self._iteration, self._keeping = 0, False
@@ -62,7 +67,7 @@ class PathUpdate(Update):
         self._iteration += 1
         self.sweeps += 1
         kind = GUIDED if self._iteration % self.widen_every else WIDENED
-        if not (self.guided and fitted.works and self._iteration % self.bootstrap_every):
+        if not (self.guided and fitted.sharpness and self._iteration % self.bootstrap_every):
             kind = BOOTSTRAP
         settings, guide = self.settings[kind], self.quick if self._iteration % REFIT else self.guide
         counts = sweep.unchecked(
@@ -127,7 +132,7 @@ class PathUpdate(Update):
                 f"moved in {self.updates[worst]:.0f} of {self.sweeps:,} draws. {advice}, and check "
                 "the data there: an outlier may call for Student-t errors."
             )
-        if self.guided and not self.fitted.works:
+        if self.guided and not self.fitted.sharpness:
             return (
                 f"The Gaussian guide for {label!r} could not be fitted, so the bootstrap filter "
                 f"was used. The draws are exact, but may mix slowly: check their ESS. {advice}, or "

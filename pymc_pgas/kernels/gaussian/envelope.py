@@ -77,12 +77,18 @@ def factorise(envelope: Envelope) -> tuple[float, float]:
 @routine
 def solve(envelope: Envelope, x: Floats) -> None:
     """x = Q⁻¹ x."""
-    first, base, factor, _, reciprocals, _ = envelope
+    solve_lower(envelope, x)
+    for i in range(len(envelope.first)):
+        x[i] *= envelope.reciprocals[i]
+    solve_upper(envelope, x)
+
+
+@routine
+def solve_lower(envelope: Envelope, x: Floats) -> None:
+    """x = L⁻¹ x."""
+    first, base, factor = envelope.first, envelope.base, envelope.factor
     for i in range(len(first)):
         x[i] -= dot(x, first[i], factor, base[i] + first[i], i - first[i])
-    for i in range(len(first)):
-        x[i] *= reciprocals[i]
-    solve_upper(envelope, x)
 
 
 @routine

@@ -73,24 +73,48 @@ def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
 
 
 @routine
-def _travel(
-    density: Collapsed, motion: Motion, start: float, angle: float, steps: int
-) -> tuple[float, float]:
-    """Returns the log density at the end of the way, and the fall in energy along it."""
+def _excess(motion: Motion, log_density: float) -> float:
+    """A position's log density over the standard normal's."""
+    position = motion.vectors[POSITION]
+    return log_density + 0.5 * dot(position, 0, position, 0, len(motion.moved))
+
+
+@routine
+def _journey(
+    density: Collapsed,
+    motion: Motion,
+    stream: Stream,
+    start: float,
+    angle: float,
+    steps: int,
+    share: float,
+) -> tuple[float, float, bool]:
+    """One move, on the standard normal × a `share` of the excess. The rotation keeps the normal.
+
+    Returns the excess where it ends, its chance of acceptance, and whether it was accepted.
+    """
     vectors, size = motion.vectors, len(motion.moved)
     position, force, momentum = vectors[POSITION], vectors[FORCE], vectors[MOMENTUM]
-    energy = 0.5 * dot(momentum, 0, momentum, 0, size) - start
-    cos, sin, here, fall = math.cos(angle), math.sin(angle), start, 0.0
+    copy(position, vectors[KEPT_POSITION], size)
+    copy(force, vectors[KEPT_FORCE], size)
+    fill_normal(stream, momentum, size)
+    energy = _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size)) - share * start
+    cos, sin, kick, here = math.cos(angle), math.sin(angle), 0.5 * angle * share, start
     for _ in range(steps):
         for k in range(size):
-            x, speed = position[k], momentum[k] + 0.5 * angle * force[k]
+            x, speed = position[k], momentum[k] + kick * force[k]
             position[k], momentum[k] = cos * x + sin * speed, cos * speed - sin * x
-        here = _visit(density, motion, True)
-        add(momentum, 0, 0.5 * angle, force, 0, size)
-        fall = energy + here - 0.5 * dot(momentum, 0, momentum, 0, size)
-        if not math.isfinite(fall):
-            return here, -np.inf
-    return here, fall
+        here = _excess(motion, _visit(density, motion, True))
+        if not math.isfinite(here):
+            break
+        add(momentum, 0, kick, force, 0, size)
+    fall = energy + share * here - _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size))
+    chance = math.exp(min(fall, 0.0)) if math.isfinite(fall) else 0.0
+    if first_lane(uniform(stream)) < chance:
+        return here, chance, True
+    copy(vectors[KEPT_POSITION], position, size)
+    copy(vectors[KEPT_FORCE], force, size)
+    return start, chance, False
 
 
 @kernel
@@ -107,28 +131,46 @@ def move_and_draw(
     collapsed.read_point(density, values, False)
     collapsed.sum_still(density)
     _locate(density, motion)
-    vectors, size, acceptance, accepted = motion.vectors, len(motion.moved), 0.0, True
-    current = _visit(density, motion, journeys > 0)
+    acceptance, accepted = 0.0, True
+    current = _excess(motion, _visit(density, motion, journeys > 0))
     if not math.isfinite(current):
         return np.nan
     for _ in range(journeys):
-        copy(vectors[POSITION], vectors[KEPT_POSITION], size)
-        copy(vectors[FORCE], vectors[KEPT_FORCE], size)
-        fill_normal(stream, vectors[MOMENTUM], size)
-        end, fall = _travel(density, motion, current, angle, steps)
-        acceptance += math.exp(min(fall, 0.0)) / journeys
-        accepted = math.log(first_lane(uniform(stream))) < fall
+        current, chance, accepted = _journey(density, motion, stream, current, angle, steps, 1.0)
+        acceptance += chance / journeys
         if accepted:
-            current = end
             for entry in motion.moved:
                 values[entry] = density.work[0, entry]
-        else:
-            copy(vectors[KEPT_POSITION], vectors[POSITION], size)
-            copy(vectors[KEPT_FORCE], vectors[FORCE], size)
     if not accepted:
         _visit(density, motion, False)
     collapsed.draw(density, values, stream)
     return acceptance
+
+
+@kernel
+def anneal(
+    density: Collapsed,
+    motion: Motion,
+    values: Floats,
+    stream: Stream,
+    angle: float,
+    steps: int,
+    shares: Floats,
+) -> float:
+    """The log of an unbiased estimate of the mean of exp(excess) under the standard normal.
+
+    A normal draw is led to the posterior as the `shares` rise from 0 to 1 (Neal 2001).
+    """
+    collapsed.read_point(density, values, False)
+    collapsed.sum_still(density)
+    fill_normal(stream, motion.vectors[POSITION], len(motion.moved))
+    current, result = _excess(motion, _visit(density, motion, True)), 0.0
+    if not math.isfinite(current):
+        return -np.inf
+    for k in range(1, len(shares)):
+        result += (shares[k] - shares[k - 1]) * current
+        current = _journey(density, motion, stream, current, angle, steps, shares[k])[0]
+    return result
 
 
 @kernel

@@ -23,6 +23,11 @@ from pymc_pgas.kernels.jit import (
 )
 from pymc_pgas.kernels.particles.density import (
     BLOCK,
+    FIRST_MEAN,
+    FIRST_SD,
+    INTERCEPT,
+    PHI,
+    SIGMA,
     THETA,
     Density,
     log_likelihood,
@@ -50,6 +55,7 @@ from pymc_pgas.kernels.simd.lanes import (
     allocate,
     at_least,
     entry,
+    first_lane,
     get,
     prefetch,
     put,
@@ -94,6 +100,23 @@ def new_particles(number: int, length: int) -> Particles:
 
 
 @formula
+def _site(
+    density: Density, guide: Guide, sharpness: float, shift: Lanes, t: int, before: Lanes, x: Lanes
+) -> Lanes:
+    u, result = x - (shift + entry(guide.nodes, (t, CENTRE))), repeat(0.0)
+    if sharpness and density.paired:
+        a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
+        result = u * (b - 0.5 * a * u)
+        if t > 0:
+            v = before - (shift + entry(guide.nodes, (t - 1, CENTRE)))
+            result += v * (b_previous - 0.5 * a_previous * v + c * u)
+    elif sharpness:
+        a, b = own_site(guide, t, sharpness)
+        result = u * (b - 0.5 * a * u)
+    return result
+
+
+@formula
 def _log_weight(
     density: Density, guide: Guide, values: Floats, sharpness: float, start: int, stop: int
 ) -> Lanes:
@@ -103,20 +126,9 @@ def _log_weight(
     log_likelihood(density, values, previous, current, address(buffers, (TERMS, 0)), start, stop)
     gain = repeat(0.0)
     for t in range(start, stop):
-        term = get(buffers, (TERMS, t - start))
-        u = get(buffers, (CURRENT, t - start + 1)) - (shift + entry(guide.nodes, (t, CENTRE)))
-        if sharpness and density.paired:
-            a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
-            term -= u * (b - 0.5 * a * u)
-            if t > 0:
-                before = get(buffers, (CURRENT, t - start)) - (
-                    shift + entry(guide.nodes, (t - 1, CENTRE))
-                )
-                term -= before * (b_previous - 0.5 * a_previous * before + c * u)
-        elif sharpness:
-            a, b = own_site(guide, t, sharpness)
-            term -= u * (b - 0.5 * a * u)
-        gain += term
+        before, x = get(buffers, (CURRENT, t - start)), get(buffers, (CURRENT, t - start + 1))
+        gain += get(buffers, (TERMS, t - start))
+        gain -= _site(density, guide, sharpness, shift, t, before, x)
     return gain
 
 
@@ -221,24 +233,70 @@ def _resample(
     return True
 
 
-@kernel
-def advance(
+@routine
+def _advance(
     density: Density,
     guide: Guide,
     particles: Particles,
     settings: Settings,
     values: Floats,
     stream: Stream,
-    start: int,
-    stop: int,
 ) -> int:
-    """Filter from time start to just before stop, and count the resamplings."""
+    """Filter through every time, and count the resamplings."""
     resamplings = 0
-    for t in range(start, stop, settings.stride):
+    for t in range(0, density.length, settings.stride):
         resamplings += _resample(density, guide, particles, settings, values, stream, t)
-        end = min(t + settings.stride, stop)
+        end = min(t + settings.stride, density.length)
         _propagate(density, guide, particles, settings, values, stream, t, end)
     return resamplings
+
+
+@formula
+def _restart(
+    density: Density, guide: Guide, particles: Particles, sharpness: float, values: Floats
+) -> None:
+    set_theta(density, values)
+    build_chain(density, guide, values, sharpness)
+    for i in range(particles.number):
+        particles.log_weights[i // WIDTH, i % WIDTH] = 0.0
+        particles.current[i // WIDTH, i % WIDTH] = 0.0
+
+
+@kernel
+def estimate_likelihood(
+    density: Density,
+    guide: Guide,
+    particles: Particles,
+    settings: Settings,
+    values: Floats,
+    stream: Stream,
+) -> float:
+    """The log of an unbiased estimate of ∫ p(x | θ) exp(Σ ℓ_t) dx, by an unconditional filter.
+
+    The sites' own integral is prior × sites / chain at any path, such as the chain's mean.
+    """
+    _restart(density, guide, particles, settings.sharpness, values)
+    _advance(density, guide, particles, settings, values, stream)
+    top, total, _ = exponentiate(particles.log_weights, particles.weights)
+    result, table, chain = top + np.log(total / particles.number), density.table, guide.chain
+    mean, sd, before = table[FIRST_MEAN, 0], table[FIRST_SD, 0], 0.0
+    shift, sites = centre_shift(density, guide), repeat(0.0)
+    for t in range(density.length):
+        x = chain[t, OFFSET, 0] + chain[t, SLOPE, 0] * before
+        result += np.log(chain[t, SD, 0] / sd) - 0.5 * ((x - mean) / sd) ** 2
+        sites += _site(density, guide, settings.sharpness, shift, t, repeat(before), repeat(x))
+        mean, sd, before = table[INTERCEPT, 0] + table[PHI, 0] * x, table[SIGMA, 0], x
+    return result + first_lane(sites)
+
+
+@kernel
+def weigh_alone(density: Density, values: Floats, states: Stack, t: int, out: Matrix) -> None:
+    """out = ℓ_t for particles of one path, whose states are at t and at the time before."""
+    prepare(density, values)
+    for group in range(len(out)):
+        current, previous = address(states, (0, group)), address(states, (1, group))
+        log_likelihood(density, values, previous, current, address(out, group), t, t + 1)
+        put(out, group, at_least(get(out, group), -np.inf))
 
 
 @kernel
@@ -266,12 +324,8 @@ def sweep(
 
     Returns the count of those states, and of the resamplings.
     """
-    set_theta(density, values)
-    build_chain(density, guide, values, settings.sharpness)
-    for i in range(particles.number):
-        particles.log_weights[i // WIDTH, i % WIDTH] = 0.0
-        particles.current[i // WIDTH, i % WIDTH] = 0.0
-    resamplings = advance(density, guide, particles, settings, values, stream, 0, density.length)
+    _restart(density, guide, particles, settings.sharpness, values)
+    resamplings = _advance(density, guide, particles, settings, values, stream)
 
     i, _ = leave_first(particles.log_weights, particles.weights, stream)
     moved = 0

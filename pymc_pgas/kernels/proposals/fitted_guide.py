@@ -68,13 +68,21 @@ class FittedGuide:
     """A guide for one density. Until it is fitted, and if the fit fails, `works` is false.
 
     `varies` is whether the likelihood involves anything but the path and the data. If that is only
-    some entries of θ, they are the `inputs`.
+    some entries of θ, they are the `inputs`. If the density's prior is only a `stand_in`, even a
+    poor guide is better than none.
     """
 
-    def __init__(self, density: Density, varies: bool, inputs: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        density: Density,
+        varies: bool,
+        inputs: np.ndarray | None = None,
+        stand_in: bool = False,
+    ) -> None:
         length, size = density.length, len(density.coordinates)
         columns = 5 if density.paired else 2
         self.density, self.inputs, self.works = density, inputs, False
+        self.stand_in = stand_in
         self.theta_lanes = density.table[THETA : THETA + size]
         self.guide = Guide(
             nodes=np.zeros((length, 4)),
@@ -94,7 +102,7 @@ class FittedGuide:
 
     @property
     def sharpness(self) -> float:
-        return float(self.works)
+        return float(self.works or self.stand_in)
 
     def variance(self) -> np.ndarray:
         """Each state's variance, as the nodes have it."""
@@ -139,8 +147,9 @@ class FittedGuide:
                 nodes = self._nodes._replace(mean=self._nodes.mean + shift)
             else:
                 build_chain(self.density, guide, values, 0.0)
-                small = np.full(self.density.length, 0.01 * self.density.table[SIGMA, 0])
-                nodes = Chain(values[self.path].copy(), 0 * small, small)
+                path = values[self.path].copy()
+                unit = min(self.density.table[SIGMA, 0], np.abs(path).mean() or 1.0)
+                nodes = Chain(path, 0 * path, np.full(len(path), 0.01 * unit))
             guide.reference[:], guide.level[:] = theta, 0
             self._nodes, distance = self._climb(values, nodes, tolerance)
             self.works = bool(distance < 1)

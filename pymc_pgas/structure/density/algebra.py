@@ -112,6 +112,14 @@ class Algebra:
     def _power_rule(self, x: Expression, y: Expression) -> Expression | None:
         if not y.varies and (scaled := self._scaled(x)):
             return self._scale(self("power", scaled[0], y), self("multiply", y, scaled[1]))
+        if y.op == "data" and y.varies and not x.varies:
+            # One logarithm serves every row. A negative number has only whole powers.
+            size = self("maximum", self("log", self("absolute", x)), -1e300)
+            with np.errstate(invalid="ignore"):
+                sign = self(
+                    "where", self("less", x, 0.0), self.leaf("data", (-1.0) ** y.payload), 1
+                )
+            return self._node("multiply", (self("exp", self("multiply", y, size)), sign))
         if y.number in (-0.5, -1, -2):
             return self("divide", 1.0, self("power", x, -float(y.payload)))
         if y.number in (2, 3, 4):

@@ -10,10 +10,11 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.structure.density.addends import addends
 from pymc_pgas.structure.density.low_rank import with_factors
 from pymc_pgas.structure.density.mvnormal import Rows
 from pymc_pgas.structure.errors import shape_error
-from pymc_pgas.structure.evaluate import evaluate
+from pymc_pgas.structure.evaluate import evaluate, expand, replaced
 from pymc_pgas.structure.paths import Path, is_time_series
 
 
@@ -42,9 +43,10 @@ class Missing:
 
 
 def find_missing(model: pm.Model) -> list[Missing]:
-    parents = set(ancestors(model.potentials))
-    parents.update(ancestors([part for rv in model.basic_RVs for part in rv.owner.inputs]))
-    series = set(filter(is_time_series, model.free_RVs))
+    tied = set(ancestors(model.potentials, model.basic_RVs))
+    parents = tied.union(ancestors([part for rv in model.basic_RVs for part in rv.owner.inputs]))
+    # A potential may be what makes a variable a path.
+    series = {rv for rv in model.free_RVs if is_time_series(rv) or (rv.ndim and rv in tied)}
     missing = []
     for rv in model.free_RVs:
         op, transform = rv.owner.op, model.rvs_to_transforms[rv]
@@ -93,9 +95,21 @@ def find_factors(
             factors.append(Factor(rv.name, parts, parts, rewritten=True, rows=gaps[rv].groups()))
         elif rv in model.observed_RVs:
             factors.append(_observed_factor(model, rv, logp))
+        elif rv in model.potentials or is_time_series(rv):
+            factors.append(Factor(rv.name, addends(expand([logp])[0]), [logp]))
         elif rv not in left_out:
             factors.append(Factor(rv.name, [logp], [logp]))
     return factors
+
+
+def density_at(model: pm.Model, rv: TensorVariable, value: TensorVariable) -> TensorVariable:
+    """A variable's log density, in terms of the model's own tensors and not of its values."""
+    named = set(model.basic_RVs + model.deterministics) - {rv}
+    dummies = {var: var.type() for var in ancestors([rv], named) if var in named}
+    given = rv.type()
+    logp = pm.logp(replaced([rv], dummies)[0][0], given, warn_rvs=False)
+    back = {dummy: var for var, dummy in dummies.items()} | {given: value}
+    return replaced(expand([logp]), back)[0][0]
 
 
 def _log_densities(model: pm.Model, variables: list[TensorVariable]) -> list[TensorVariable]:

@@ -1,15 +1,19 @@
 """Evaluates expressions in NumPy, for all of their rows at once."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.tensor import TensorVariable
 from scipy import special
 
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.density.scalars import Native
+from pymc_pgas.structure.density.translator import Translator, upstream
+from pymc_pgas.structure.evaluate import evaluate
 
 
 class Evaluator:
@@ -51,6 +55,44 @@ class Total:
 
     def __call__(self, values: np.ndarray) -> float:
         return sum(n * x.sum() for n, x in zip(self._repeats, self._evaluate(values), strict=True))
+
+
+class TensorEvaluator:
+    """A function from a point, by its variables' names, to some tensors. Nothing is compiled."""
+
+    def __init__(
+        self, outputs: Sequence[TensorVariable], example: Mapping[TensorVariable, np.ndarray]
+    ) -> None:
+        self._outputs, self._example, read = outputs, example, upstream(outputs)
+        inputs = {var: x for var, x in example.items() if var in read}
+        #: Those of the variables that it reads.
+        self.names = [var.name for var in inputs]
+        translator = Translator(outputs, inputs | dict(example))
+        self._shapes, end = [translator.shapes[var] for var in outputs], translator.end
+        pieces = [
+            (k, *piece) for k, var in enumerate(outputs) for piece in translator.elements(var)
+        ]
+        self._places = [(k, simplest(index)) for k, _, index in pieces]
+        self._evaluate: Evaluator | None = None
+        with contextlib.suppress(NotImplementedError):
+            if translator.end == end:
+                self._evaluate = Evaluator([expression for _, expression, _ in pieces])
+
+    def __call__(self, point: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        if self._evaluate is None:
+            found = evaluate(
+                self._outputs, {v: point.get(v.name, x) for v, x in self._example.items()}
+            )
+            return [np.array(found[var], var.dtype) for var in self._outputs]
+        results = [np.empty(s, v.dtype) for s, v in zip(self._shapes, self._outputs, strict=True)]
+        values = np.concatenate([point[name] for name in self.names], axis=None, dtype=float)
+        for (k, place), part in zip(self._places, self._evaluate(values), strict=True):
+            results[k].reshape(-1)[place] = part
+        return results
+
+
+def simplest(index: np.ndarray) -> np.ndarray | slice:
+    return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
 
 
 def array_function(node: Expression) -> Callable[..., Any]:

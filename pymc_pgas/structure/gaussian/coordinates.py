@@ -19,7 +19,7 @@ from pymc_pgas.structure.density.expressions import (
     combine,
     entries_of,
 )
-from pymc_pgas.structure.density.numeric import Evaluator
+from pymc_pgas.structure.density.numeric import Evaluator, simplest
 from pymc_pgas.structure.density.substitution import Definition, Substitution
 from pymc_pgas.structure.gaussian.squares import NotQuadraticError, Squarer
 
@@ -54,10 +54,6 @@ def solve_for(term: Term, preference: np.ndarray) -> Piece:
     return Piece(term.elements, np.full(term.rows, -1), term.expression, apply("add", 0, 1))
 
 
-def _simplest(index: np.ndarray) -> np.ndarray | slice:
-    return slice(index[0], index[-1] + 1) if (np.diff(index) == 1).all() else index
-
-
 class Centring:
     """One such change. `order` holds the elements' numbers, with a sum's time on its last axis."""
 
@@ -69,7 +65,7 @@ class Centring:
         self.places = np.empty(order.size, int)
         for piece in pieces:
             self.places[piece.elements] = piece.entries
-        self._where = [_simplest(np.argsort(order.ravel())[piece.elements]) for piece in pieces]
+        self._where = [simplest(np.argsort(order.ravel())[piece.elements]) for piece in pieces]
         #: The same, with time last.
         self.layout = self.places[order]
         self._held = self.layout >= 0

@@ -1,11 +1,8 @@
-"""One day of a declared model, evaluated for many draws at once.
-
-Every array here starts with two axes. The first runs over values of the parameters. The second
-runs over whatever shares those values: the days of a series, or a filter's particles.
-"""
+"""One day of a declared model, evaluated for many draws at once."""
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
@@ -14,26 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import reseed_rngs
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.type import RandomType
 
 from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.observations import NUMPY_MODE, rebuilt
+from pymc_pgas.structure.paths import find_paths
+from pymc_pgas.structure.reading import reading_for
+from pymc_pgas.structure.simulation.batched import Arrays, Batched, Inputs, vectorised, with_axes
 from pymc_pgas.structure.simulation.day_graph import Cutter, DailyData, Random
+from pymc_pgas.structure.simulation.dynamics import Dynamics, NextState
 from pymc_pgas.structure.simulation.lags import Lag, find_lags, with_lags
 from pymc_pgas.structure.simulation.moments import covariance, moments
 from pymc_pgas.structure.simulation.operations import NotDailyError
 from pymc_pgas.structure.timeline import Timing, timeline_for
 from pymc_pgas.structure.tracks import nearest_axis
-
-Arrays = dict[str, np.ndarray]
-# A path's name, and the time of its state counted from the observations' day.
-States = dict[tuple[str, int], np.ndarray]
 
 
 class NoOrdinaryDayError(UnsupportedModelError):
@@ -68,18 +62,6 @@ class Daily(NamedTuple):
         return self.dims[: self.axis] + self.dims[self.axis + 1 :]
 
 
-class Inputs(NamedTuple):
-    """Parameters with the first axis only; states and `Day.series` with both."""
-
-    parameters: Arrays
-    states: States
-    series: list[np.ndarray]
-
-    def on(self, days: slice) -> "Inputs":
-        states = {key: values[:, days] for key, values in self.states.items()}
-        return Inputs(self.parameters, states, [values[:, days] for values in self.series])
-
-
 class Spread(NamedTuple):
     """An observed variable is its mean + Σ loadings × standard normal factors + its own noise."""
 
@@ -88,7 +70,7 @@ class Spread(NamedTuple):
     own: np.ndarray  # the noise's variances, or its covariance matrix
 
 
-class Day:
+class Day(Batched):
     """The paths' transitions, and the distribution of a day's observations given its states.
 
     `available` names the variables whose values the caller has.
@@ -107,13 +89,11 @@ class Day:
         self.observed = [self._daily(timing) for timing in self.timeline.timings.values()]
         #: The deterministics of a cumulative sum, such as a trend, with time in the sum's place.
         self.views = list(self._views(available))
+        self._recognised = {rv.name: path for rv, path in find_paths(model).items()}
         self._transitions = [
-            cut.whole(value)
-            for path in self.paths
-            for value in (path.intercept, path.phi, path.sigma)
+            cut.whole(value) for path in self._recognised.values() for value in path.parameters[:3]
         ]
-        if missing := [name for name in cut.parameters if name not in available]:
-            raise KeyError(no_value(model, missing, available))
+        self._check_values()
         self.offsets = sorted(cut.states)
         # Under leverage, an array that singles out the last day is there for want of a next state.
         self.series = [
@@ -152,7 +132,36 @@ class Day:
 
     @property
     def parameter_names(self) -> list[str]:
-        return list(self._cut.parameters)
+        """Those that the observations need, which with leverage includes the paths' own."""
+        others = [each.parameter_names for each in self.dynamics.values()] if self.leads() else []
+        return list(dict.fromkeys(itertools.chain(self._cut.parameters, *others)))
+
+    @cached_property
+    def dynamics(self) -> dict[str, Dynamics]:
+        """Of the paths that have no `transitions`."""
+        names = [name for name in self.paths if name not in self._recognised]
+        return {name: Dynamics(self.model, name, self._cut.available, self.rng) for name in names}
+
+    @cached_property
+    def order(self) -> list[str]:
+        """The paths, each after any that its dynamics read."""
+        ordered = reading_for(self.model).in_order()
+        return [name for name in self.paths if name not in ordered] + ordered
+
+    def next_state(self, name: str, inputs: Inputs) -> NextState:
+        """The states are counted from the one to be drawn. Without series, `days` are its times."""
+        if name not in self.dynamics:
+            transition = self.transitions(inputs.parameters)[name]
+            return functools.partial(transition.advance, inputs.states[name, -1])
+        dynamics = self.dynamics[name]
+        for other, offset in set(dynamics.offsets).difference(inputs.states):
+            raise UnsupportedModelError(
+                f"The next state of {name!r} depends on {other!r} at a distance of {offset}, which "
+                "is not at hand here. Keep the path in pm.sample's var_names."
+            )
+        series = inputs.series if inputs.days is None else dynamics.series_on(inputs.days)
+        states = {key: inputs.states[key] for key in (*dynamics.offsets, (name, -1))}
+        return dynamics.next_state(Inputs(inputs.parameters, states, series))
 
     @property
     def width(self) -> int:
@@ -186,10 +195,6 @@ class Day:
         offsets = [s.offset for s in self.series if not s.partial] + [k for _, k in self.offsets]
         return days + min([0, *offsets]) < 0
 
-    def series_on(self, days: np.ndarray) -> list[np.ndarray]:
-        """The series' values on some of the model's own days."""
-        return [s.values.take(days + s.offset, axis=0, mode="clip")[None] for s in self.series]
-
     def series_before(self, day: int) -> list[np.ndarray]:
         """The same for one day whose observations are still to come."""
         found = [values.astype(float) for values in self.series_on(np.array([day]))]
@@ -198,10 +203,11 @@ class Day:
         return found
 
     def transitions(self, parameters: Arrays) -> dict[str, Transition]:
+        """Those of the paths that are declared as a Gaussian AR(1)."""
         values = iter(self._transition_function(*self._parameter_arguments(parameters)))
         found = {}
-        for name, shape in self.timeline.shapes.items():
-            full = (len(next(iter(parameters.values()), [0])), 1, *shape[:-1])
+        for name in self._recognised:
+            full = (len(next(iter(parameters.values()), [0])), 1, *self.shapes[name][:-1])
             found[name] = Transition(*(np.broadcast_to(next(values), full) for _ in range(3)))
         return found
 
@@ -313,61 +319,9 @@ class Day:
             found[observed.name] = Spread(mean, loadings, own)
         return found
 
-    def _parameter_arguments(self, parameters: Arrays) -> list[np.ndarray]:
-        arguments = []
-        for name, placeholder in self._cut.parameters.items():
-            value, shape = parameters[name], placeholder.type.shape
-            if value.shape[1:] != shape and value[0].size != 1:
-                raise ValueError(
-                    f"{name!r} has the shape {shape} in the model, but its value has the shape "
-                    f"{value.shape[1:]}."
-                )
-            if value.shape[1:] != shape:
-                value = value.reshape(-1, *[1] * len(shape))
-            value = np.broadcast_to(value, (len(value), *shape))
-            arguments.append(value[:, None].astype(placeholder.dtype))
-        return arguments
-
-    def _arguments(self, inputs: Inputs) -> list[np.ndarray]:
-        daily = [inputs.states[key][..., None] for key in self._cut.states]
-        daily += [
-            np.expand_dims(values, 2 + series.axis)
-            for series, values in zip(self.series, inputs.series, strict=True)
-        ]
-        size = np.broadcast_shapes(*(values.shape[:2] for values in daily))
-        daily = [
-            np.broadcast_to(values.astype(placeholder.dtype, copy=False), size + values.shape[2:])
-            for values, placeholder in zip(daily, self._daily_placeholders, strict=True)
-        ]
-        return [np.array(size), *self._parameter_arguments(inputs.parameters), *daily]
-
-    @property
-    def _daily_placeholders(self) -> list[TensorVariable]:
-        return [*self._cut.states.values(), *(series.placeholder for series in self.series)]
-
-    def _batched(self, given: Mapping[Any, Callable]) -> tuple[list, dict]:
-        """The inputs, and each placeholder's counterpart, with the two leading axes."""
-        size = pt.vector("size", dtype="int64", shape=(2,))
-        batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
-        batched |= {p: _with_axes(p, (None, None)) for p in self._daily_placeholders}
-        inputs, rvs = [size, *batched.values()], {}
-        for random in self._cut.randoms:
-            op, shape = random.source.owner.op, random.placeholder.type.shape
-            full = (size[0], size[1], *shape[: len(shape) - op.ndim_supp])
-            rvs[random.placeholder] = rebuilt(op, _vectorised(random.parameters, batched), full)
-            rv, value = rvs[random.placeholder], given.get(random.placeholder)
-            batched[random.placeholder] = rv if value is None else value(rv)
-        return inputs, batched | rvs
-
     def _distributions(self, given: Mapping[Any, Callable]) -> tuple[list, list]:
         inputs, batched = self._batched(given)
-        return inputs, _vectorised([observed.graph for observed in self.observed], batched)
-
-    def _function(self, inputs: list, outputs: list) -> Callable:
-        seed = int(self.rng.integers(2**63))
-        return compile_graph(
-            inputs, outputs, random_seed=seed, mode=NUMPY_MODE, on_unused_input="ignore"
-        )
+        return inputs, vectorised([observed.graph for observed in self.observed], batched)
 
     def _daily_parents(self, among: Collection[TensorVariable]) -> list[Random]:
         used = set(ancestors([p for random in self._cut.randoms for p in random.parameters]))
@@ -394,12 +348,12 @@ class Day:
 
     @cached_property
     def _transition_function(self) -> Callable:
-        batched = {p: _with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
+        batched = {p: with_axes(p, (None, 1)) for p in self._cut.parameters.values()}
         ndims = [
-            len(shape) - 1 for shape in self.timeline.shapes.values() for _ in Transition._fields
+            len(self.shapes[name]) - 1 for name in self._recognised for _ in Transition._fields
         ]
         padded = [pt.atleast_Nd(v, n=n) for v, n in zip(self._transitions, ndims, strict=True)]
-        return self._function(list(batched.values()), _vectorised(padded, batched))
+        return self._function(list(batched.values()), vectorised(padded, batched))
 
     @cached_property
     def _draw_function(self) -> Any:
@@ -408,7 +362,7 @@ class Day:
     @cached_property
     def _view_function(self) -> Callable:
         inputs, batched = self._batched({})
-        return self._function(inputs, _vectorised([view.graph for view in self.views], batched))
+        return self._function(inputs, vectorised([view.graph for view in self.views], batched))
 
     @cached_property
     def _density_function(self) -> Callable:
@@ -453,22 +407,3 @@ def _in_units(z: TensorVariable, rv: TensorVariable) -> TensorVariable:
 
 def _by_name(variables: list[Daily], arrays: list[np.ndarray]) -> Arrays:
     return {v.name: each.squeeze(2 + v.axis) for v, each in zip(variables, arrays, strict=True)}
-
-
-def _with_axes(placeholder: TensorVariable, axes: tuple[int | None, ...]) -> TensorVariable:
-    return pt.tensor(dtype=placeholder.dtype, shape=axes + placeholder.type.shape)
-
-
-def _vectorised(graphs: list[TensorVariable], batched: dict) -> list[TensorVariable]:
-    return [batched[g] if g in batched else vectorize_graph(g, batched) for g in graphs]
-
-
-def no_value(model: pm.Model, missing: list[str], available: Collection[str] = ()) -> str:
-    free = {model[name] for name in missing}
-    views = [d.name for d in model.deterministics if free & set(ancestors([d], model.basic_RVs))]
-    absent = set(views) - set(available)
-    return (
-        f"There is no value for {missing}"
-        + (f", nor for all that the model derives from them, {views}" if absent else "")
-        + ". Give one for each parameter of this model, and keep each in pm.sample's var_names."
-    )

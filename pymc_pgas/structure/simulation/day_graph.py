@@ -21,13 +21,13 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Join
+from pytensor.tensor.basic import Join, Split
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import IncSubtensor, Subtensor, indices_from_subtensor
 
-from pymc_pgas.compat import inlined, join_parts
+from pymc_pgas.compat import inlined, join_parts, split_axis
 from pymc_pgas.structure.observations import Observation, shape_of, value_of
 from pymc_pgas.structure.simulation.operations import (
     NotDailyError,
@@ -205,6 +205,8 @@ class Cutter:
         if (value := filling(node)) is not None:
             value = self._spread(pt.atleast_Nd(value, n=tensor.ndim), tensor, axis, offset)
             return pt.broadcast_to(value, self._one_day(tensor, axis).type.shape)
+        if isinstance(op, Split):
+            return self.day(self._piece(tensor), axis, offset)
         if isinstance(op, Reshape):
             return self._reshaped(tensor, axis, offset)
         if isinstance(op, Subtensor):
@@ -244,6 +246,13 @@ class Cutter:
             parameters.append(self._spread(padded, tensor, axis, offset))
         self.randoms.append(Random(self._one_day(tensor, axis), tensor, parameters))
         return self.randoms[-1].placeholder
+
+    def _piece(self, tensor: TensorVariable) -> TensorVariable:
+        """One output of a split, as a slice."""
+        node = tensor.owner
+        stops = np.cumsum([0, *value_of(self.whole(node.inputs[-1]))]).tolist()
+        piece = slice(*stops[tensor.index : tensor.index + 2])
+        return node.inputs[0][(*[slice(None)] * split_axis(node), piece)]
 
     def _reshaped(self, tensor: TensorVariable, axis: int, offset: int) -> TensorVariable:
         source, shape = tensor.owner.inputs[0], self.shape(tensor)

@@ -1,0 +1,1 @@
+"""Unbiased estimates of the density of the data, with every constant."""

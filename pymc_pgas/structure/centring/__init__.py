@@ -1,0 +1,1 @@
+"""Restates a model in the coordinates where each of its paths is a variable, with time last."""
