@@ -28,13 +28,17 @@ def join_parts(node: Apply) -> tuple[int, list]:
     """A Join's axis and its tensors. In PyTensor 2 the axis is the first input."""
     if hasattr(node.op, "axis"):
         return node.op.axis, list(node.inputs)
-    return int(node.inputs[0].data) % node.outputs[0].ndim, list(node.inputs[1:])
+    return _integer(node.inputs[0]) % node.outputs[0].ndim, list(node.inputs[1:])
 
 
 def split_axis(node: Apply) -> int:
     """The same for a Split."""
-    axis = node.op.axis if hasattr(node.op, "axis") else int(node.inputs[1].data)
+    axis = node.op.axis if hasattr(node.op, "axis") else _integer(node.inputs[1])
     return axis % node.inputs[0].ndim
+
+
+def _integer(axis: Any) -> int:
+    return int(axis.data if hasattr(axis, "data") else axis.eval(mode="FAST_COMPILE"))
 
 
 def takes_rows(node: Apply) -> bool:

@@ -57,7 +57,8 @@ def particle_filter(
         whose posterior means are used.
     particles : int, optional
         By default 2,048 for paths that are filtered singly, which take a lattice for their noise;
-        10,000 with Kalman filters or other laws than an AR(1); and else 50,000. With `start`, as many as it has.
+        10,000 with Kalman filters or other laws than an AR(1); and else 50,000. With `start`, as
+        many as it has.
     start : xarray.Dataset, optional
         An earlier result to go on from. The model then holds the new days after the old ones, of
         which it may drop all but the last two. Only the new days are filtered.

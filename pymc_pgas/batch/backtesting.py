@@ -1,6 +1,8 @@
 """Out-of-sample forecasts, from refits and the filter between them."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +13,13 @@ import xarray as xr
 from pymc_pgas.analysis import risk
 from pymc_pgas.analysis.filters.daily import (
     DEFAULT_PARTICLES,
+    Cloud,
+    Predictor,
     integral_transform,
 )
 from pymc_pgas.analysis.filters.predictors import predictor_for
 from pymc_pgas.analysis.fits.parameters import parameter_values
-from pymc_pgas.analysis.fits.results import RandomSeed, check_count
+from pymc_pgas.analysis.fits.results import RandomSeed, check_count, pooled, posterior
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.batch.many import ModelBuilder, check_fit_options, sample
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
@@ -23,16 +27,25 @@ from pymc_pgas.data.labels import describe
 from pymc_pgas.data.series import checked_rows
 from pymc_pgas.data.tables import as_frame
 from pymc_pgas.inference.coupling import followed
+from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.models import sv_model
+from pymc_pgas.sampling.steps import steps
 from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.observations import shape_of
+from pymc_pgas.structure.paths import is_ar1
 from pymc_pgas.structure.simulation.batched import Inputs
 from pymc_pgas.structure.simulation.day import Day
 
+#: A refit gives only its posterior means, so a short one will do where the steps mix at once.
+_QUICK = {"draws": 250, "tune": 100, "step": steps, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+#: A filter that starts from the fit's own draws has long forgotten them after so many days.
+_RUN_UP = 100
 
-class Design(NamedTuple):
+
+@dataclass
+class Design:
     """What every refit shares."""
 
     build: ModelBuilder
@@ -41,6 +54,15 @@ class Design(NamedTuple):
     levels: np.ndarray
     particles: int
     sample_kwargs: dict
+    #: All the rows, where their one model can filter for every refit.
+    rows: Any
+
+    @cached_property
+    def whole(self) -> pm.Model:
+        return self.build(self.rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 class Forecasts(NamedTuple):
@@ -97,7 +119,8 @@ def backtest(
         The number of predictive draws for each day, and of particles. A path that is filtered
         singly needs only a tenth as many particles, and takes 2,048 at least.
     executor, cores, random_seed, progressbar, **sample_kwargs
-        As for `fit_many`, with a task for each refit, and one chain by default.
+        As for `fit_many`, with a task for each refit, and one chain by default. One
+        `AR1` path whose parameters all move with it gets 100 tuning and 250 kept draws.
 
     Returns
     -------
@@ -127,7 +150,7 @@ def backtest(
         raise ValueError(
             f"`train` is {train}, which leaves none of the {len(data)} days to forecast."
         )
-    whole = centred(model(data))
+    whole = centred(built := model(data))
     name, returns = _returns(whole, data, var_name)
     if len(returns) != len(data):
         _check_rows_kept(
@@ -140,7 +163,10 @@ def backtest(
         returns = (returns * weights).isel({assets: weights != 0}).sum(assets, skipna=False)
     levels = risk.check_levels(level)
     particles = check_count("particles", particles, least=int(np.ceil(1 / (1 - levels.max()))))
-    design = Design(model, name, weights, levels, particles, {"chains": 1, **sample_kwargs})
+    quick = _mixes_at_once(whole) and whole is built
+    options = {"chains": 1, **(_QUICK if quick else {}), **sample_kwargs}
+    shared = data if quick and window == "expanding" else None
+    design = Design(model, name, weights, levels, particles, options, shared)
 
     root, origins, tasks = root_seed(random_seed), range(train, len(data), stride), []
     for origin in origins:
@@ -159,6 +185,24 @@ def backtest(
 
 def _rows(data: Any, start: int, stop: int) -> Any:
     return getattr(data, "iloc", data)[start:stop]
+
+
+def _mixes_at_once(model: pm.Model) -> bool:
+    plan = plan_for(model)
+    ours = {*plan.paths, *plan.parameters, *plan.missing} >= set(plan.reading.variables)
+    if not (ours and len(plan.series) == len(plan.spaces) == 1 and is_ar1(model[plan.paths[0]])):
+        return False
+    return len(plan.spaces[0].joint) == len(plan.reading.entries(plan.parameters))
+
+
+def _run_up(predictor: Predictor, idata: Any, origin: int) -> tuple[int, Cloud | None]:
+    """Where the filter starts, and from what. The fit knows no day after the `origin`."""
+    draws, time, (series, *others) = posterior(idata), origin - _RUN_UP, predictor.series
+    plain = not (others or predictor.gaussian) and series.is_linear and series.row is None
+    if not (plain and time > 0 and series.name in draws):
+        return 0, None
+    states = np.resize(pooled(draws[series.name][..., time - 1]), (1, predictor.particles))
+    return time, Cloud(states, np.zeros_like(states))
 
 
 def _day_of(model: pm.Model) -> Day:
@@ -190,24 +234,24 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     """Fit the first `known` rows, and forecast the `count` that follow."""
     fitting, filtering = seed.spawn(2)
     idata, fitted = sample(design.build, _rows(rows, 0, known), fitting, design.sample_kwargs)
-    model, rng = design.build(rows), np.random.default_rng(filtering)
+    model = design.build(rows) if design.rows is None else design.whole
+    rows, rng = rows if design.rows is None else design.rows, np.random.default_rng(filtering)
     parameters = parameter_values(idata, centred(model))
     predictor = predictor_for(model, idata, design.particles, rng, thinned=True)
     observed = predictor.day.choose(design.name)
     first = len(observed.values) - (len(rows) - known)
-    _check_same_past(
-        centred(fitted),
-        predictor.model,
-        predictor.parameters | _fixed(predictor.model, parameters),
-        design.name,
-    )
+    given = predictor.parameters | _fixed(predictor.model, parameters)
+    _check_same_past(Day(centred(fitted), given, rng), predictor.day, given, design.name)
+    predictor.day.reseed(int(rng.integers(2**63)))
 
     totals, days = [], []
-    for step in predictor.steps():
+    for step in predictor.steps(*_run_up(predictor, idata, first)):
         today = predictor.today(step, design.name)
         if today >= first:
             totals.append(step.before.normalised()[1])
-        if first <= today < first + count:
+        if today == first + count:
+            break
+        if today >= first:
             draws, value = predictor.draws(step)[design.name], observed.values[today]
             if design.weights is not None:
                 held = design.weights != 0
@@ -224,13 +268,13 @@ def _fixed(model: pm.Model, parameters: dict) -> dict:
     return {v.name: parameters[v.name][None] for v in model.data_vars if v.name in parameters}
 
 
-def _check_same_past(fitted: pm.Model, longer: pm.Model, parameters: dict, name: str) -> None:
+def _check_same_past(then: Day, now: Day, parameters: dict, name: str) -> None:
     """Refuse a model in which later rows change the earlier days, as standardising does."""
-    then, now = (Day(model, parameters, np.random.default_rng(0)) for model in (fitted, longer))
     days = np.arange(len(then.choose(name).values))
     sides = []
     for day in (then, now):
         # With the same seed, the two models give the same draws only if they agree on these days.
+        day.reseed(0)
         states = {key: np.ones((1, 1, *day.shapes[key[0]][:-1])) for key in day.offsets}
         draws = day.draw(Inputs(parameters, states, day.series_on(days[-20:])))[name]
         transitions = [value for each in day.transitions(parameters).values() for value in each]

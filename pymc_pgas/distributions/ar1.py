@@ -76,7 +76,7 @@ def _numba_ar1(op: AR1RV, node: Any) -> Callable:
 
 
 class VaryingAR1RV(RandomVariable):
-    """The same where some parameter varies. Each has a last axis, of the path's length or of one."""
+    """The same where a parameter varies. Each has a last axis, of the path's length or of one."""
 
     name = "varying_ar1"
     signature = "(a),(b),(c),()->(t)"

@@ -23,6 +23,7 @@ from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.inference.updates.panel import PanelUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
 from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.rounds import RoundsUpdate
 from pymc_pgas.inference.updates.spread import spread_updates
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
@@ -97,6 +98,9 @@ class Plan(Roles):
         if method == "guided":
             updates = moves + self._guided(joints, owned, in_parts) + self._pooled(owned)
             updates += spread_updates(self, searches, owned)
+            # With one path, and nothing else to move, only its own two moves can be slow.
+            if len(self.series) == len(joints) == 1 and np.isin(mine, joints[0].space.joint).all():
+                updates += [RoundsUpdate(joints[0])] if joints[0].space.program.varies else []
         else:
             updates = panel + self._given_paths(
                 spaces if method == "paper" else [], owned, in_parts

@@ -57,7 +57,8 @@ def draw_tied_paths(roles: Roles, values: np.ndarray, rng: np.random.Generator) 
     for space in _flat_spaces(roles, values):
         own = np.isin(space.inputs, space.program.coordinates)
         pooled = roles.pooled and np.isin(space.inputs, roles.pooled.coordinates).any()
-        if pooled or ((moved == space.inputs[:, None]).sum(axis=1) > own).any():
+        driven = space.series.known > 1 and roles.reading.drivers(space.series.name)
+        if pooled or driven or ((moved == space.inputs[:, None]).sum(axis=1) > own).any():
             draw_path(space.program.guide(), values, rng)
 
 

@@ -44,6 +44,12 @@ def _check_against_nuts(model: pm.Model, plan: Plan) -> None:
     Other large variables do not: the steps win by far on coefficients, or on a day's own noise.
     """
     reading, ours = plan.reading, {*plan.paths, *plan.parameters, *plan.missing}
+    for name in (space.series.name for space in plan.spaces if space.series.known > 1):
+        for driver in reading.drivers(name):
+            raise UnsupportedModelError(
+                f"{name!r} is not Gaussian, and its steps depend on {driver!r}. Moving the two in "
+                "turn mixes worse than NUTS alone; to do so anyway, pass step=pgas.steps()."
+            )
     left = [
         n for n, v in reading.variables.items() if n not in ours and v.dtype.startswith("float")
     ]

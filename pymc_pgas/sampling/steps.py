@@ -22,7 +22,8 @@ def steps(
 
     A bare ``pm.sample()`` already uses them if the model has an `AR1`. Call this to change their
     settings, or to use them on any other path: one of PyMC's time series, a sum or a scan of
-    noise, or a vector with a ``Potential``. Variables that they do not take go to PyMC's usual samplers.
+    noise, or a vector with a ``Potential``. Variables that they do not take go to PyMC's
+    usual samplers.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""Finds the paths that no recogniser knows, by one rule: a path's density is terms in nearby states.
+"""Finds any other path than the commonest, by one rule: its density is terms in nearby states.
 
 Those terms are its *law*. They may come from its own distribution, or from potentials.
 """

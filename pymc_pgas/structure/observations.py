@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import constant_fold
 from pytensor import shared
 from pytensor.compile import Mode
@@ -13,9 +14,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant, TensorVariable
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pymc_pgas.structure.dimensions import dimensions
-from pymc_pgas.structure.evaluate import evaluate
+from pymc_pgas.structure.evaluate import evaluate, expand
 
 # The arrays are large and the graphs small, so NumPy is quick enough and nothing is compiled.
 _REWRITES = ["merge", "inline_SymbolicRandomVariable", "inline_ofg_expansion"]
@@ -70,6 +72,16 @@ def shape_of(tensor: TensorVariable) -> tuple[int, ...]:
     """A tensor's shape under the present data and coordinates."""
     if None not in tensor.type.shape:
         return tensor.type.shape
+    node = tensor.owner
+    if (
+        node
+        and isinstance(node.op, RandomVariable)
+        and not rv_size_is_none(node.op.size_param(node))
+    ):
+        # Folding takes some milliseconds, and most variables say their shape outright.
+        [shape] = expand([tensor.shape], keep=node.inputs)
+        if not any(isinstance(var.type, RandomType) for var in ancestors([shape])):
+            return tuple(value_of(shape).tolist())
     lengths = constant_fold(tuple(tensor.shape), raise_not_constant=False)
     return tuple(int(value_of(n) if isinstance(n, TensorVariable) else n) for n in lengths)
 

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_pgas as pgas
-from tests.exact import macro, reference
+from tests.exact import macro, paths, reference
 from tests.exact.grid import simulate_path
 
 
@@ -139,6 +139,12 @@ def stocks(assets=20, length=1_000):
 
 AR1_FORMS = {"centred": centred_ar1, "noncentred": noncentred_ar1}
 WALK_FORMS = {"centred": pm.GaussianRandomWalk, "noncentred": noncentred_walk}
+OTHER_PATHS = {
+    "irregular": "uneven days",
+    "diffusion": "a diffusion",
+    "heavy": "Student-t steps",
+    "ar2": "an AR(2)",
+}
 OURS = ("guided", "paper", "individual")
 PEERS = ("guided", "factorstochvol")
 NUTS = ("nuts-centred", "nuts-noncentred", "nutpie-centred", "nutpie-noncentred")
@@ -196,6 +202,23 @@ CASES = {
     ),
     "several-paths": Case("Banks, a path each", banks, several_paths),
     "trend": Case("S&P 500, moving mean", sp500, moving_trend),
+    **{
+        name: Case(
+            f"S&P 500, {title}",
+            paths.returns,
+            paths.MODELS[name],
+            ("guided", "nutpie-centred"),
+            {"centred": None},
+            exact=paths.EXACT[name],
+        )
+        for name, title in OTHER_PATHS.items()
+    },
+    "noncentred": Case(
+        "PyMC's example, non-centred",
+        sp500,
+        partial(reference.random_walk, path=noncentred_walk),
+        exact=reference.EXACT["sp500_random_walk"],
+    ),
     "regression": Case("50 coefficients, 500 days", macro.simulated, macro.regression),
     "inflation": Case(
         "US inflation, a trend",

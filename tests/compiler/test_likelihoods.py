@@ -4,7 +4,6 @@ import warnings
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
@@ -252,33 +251,20 @@ def test_pymc_time_series_are_read_exactly(name):
     assert len(assert_read_exactly(model).spaces) == (1 if x.ndim == 1 else 3)
 
 
-def scanned():
-    def advance(noise, x):
-        return 0.9 * x + noise
-
-    return pytensor.scan(advance, [pm.Normal("x", shape=T)], [np.float64(0)], return_updates=False)
-
-
 @pytest.mark.parametrize(
-    ("path", "reason"),
+    "path",
     [
-        (lambda: pm.AR("x", [0.5, 0.2], 1, init_dist=pm.Normal.dist(), shape=T), "order 2"),
-        (lambda: pm.AR("x", 0.5, 1, init_dist=pm.Laplace.dist(0, 1), shape=T), "first state"),
-        (
-            lambda: pm.RandomWalk(
-                "x", init_dist=pm.Normal.dist(), innovation_dist=pm.StudentT.dist(3), shape=T
-            ),
-            "innovation",
+        lambda: pm.AR("x", 0.5, 1, init_dist=pm.Laplace.dist(0, 1), shape=T),
+        lambda: pm.RandomWalk(
+            "x", init_dist=pm.Normal.dist(), innovation_dist=pm.Logistic.dist(), shape=T
         ),
-        (scanned, "scan"),
+        lambda: pgas.AR1("x", 0, pm.Uniform("phi", -1, 1) ** (1 + np.arange(T) % 3), 1, shape=T),
     ],
 )
-def test_other_time_series_are_refused_by_name(path, reason):
+def test_other_time_series_are_read_exactly(path):
     with pm.Model() as model:
         pm.Normal("y", 0, scale(path()), observed=Y)
-    with pytest.raises(pgas.UnsupportedModelError, match=reason) as error:
-        pgas.steps(model)
-    assert "'x'" in str(error.value)
+    assert_read_exactly(model)
 
 
 @pytest.mark.parametrize("gaps", ["few", "whole_rows", "many_patterns"])

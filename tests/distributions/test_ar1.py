@@ -6,6 +6,7 @@ from scipy import stats
 
 import pymc_pgas as pgas
 from tests.distributions.evaluate import PYTHON, logp_of, value_of
+from tests.exact.monte_carlo import assert_standard_normal
 
 
 def covariance(phi, sigma, length):
@@ -106,9 +107,9 @@ def test_random_parameters_out_of_range_have_no_density_and_no_draws(phi, sigma)
         ({"phi": pm.math.constant([0.5, 1.0])[1]}, "phi is fixed at 1"),
         ({"sigma": 0}, "sigma is fixed at 0"),
         ({"mu": np.nan}, "finite mu"),
-        ({"mu": np.zeros(5)}, "mu .* cannot vary over time"),
-        ({"sigma": np.ones(5), "shape": (2, 5)}, "sigma .* cannot vary over time"),
-        ({"phi": np.zeros((2, 5)), "shape": (2, 5)}, "phi .* cannot vary over time"),
+        ({"mu": np.zeros(4)}, "mu .* a value for each time"),
+        ({"sigma": np.ones(5), "shape": (2, 5)}, "sigma .* as many axes as the path"),
+        ({"phi": np.zeros((3, 5)), "shape": (2, 5)}, "phi .* one value for each path"),
         ({"shape": None}, "needs its length"),
         ({"shape": 0}, "at least one state"),
     ],
@@ -116,11 +117,6 @@ def test_random_parameters_out_of_range_have_no_density_and_no_draws(phi, sigma)
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         pgas.AR1.dist(**{"mu": 0, "phi": 0.5, "sigma": 1, "shape": 5, **arguments})
-
-
-def test_a_random_level_that_varies_over_time_is_refused():
-    with pm.Model(coords={"time": range(5)}), pytest.raises(ValueError, match=r"shape \(5,\)"):
-        pgas.AR1("x", pm.Flat("mu", dims="time"), 0.5, 1, dims="time")
 
 
 def test_nuts_finds_the_exact_posterior():
@@ -132,3 +128,29 @@ def test_nuts_finds_the_exact_posterior():
     posterior = np.linalg.inv(np.linalg.inv(covariance(0.7, 1, 3)) + np.eye(3))
     error = pm.stats.mcse(draws.to_dataset())["x"].to_numpy()
     assert np.all(np.abs(draws.mean(("chain", "draw")).to_numpy() - posterior @ y) < 4 * error)
+
+
+VARYING = np.array([[0.0, 1, 1, -1], [0.9, 0.2, -0.5, 0.7], [1.0, 0.5, 2, 1]])
+
+
+def varying_covariance():
+    _, phi, sigma = VARYING
+    steps = np.eye(4) - np.diag(phi[1:], -1)
+    root = np.linalg.inv(steps) * sigma * [1 / np.sqrt(1 - phi[0] ** 2), 1, 1, 1]
+    return root @ root.T
+
+
+def test_parameters_that_vary_give_the_density_of_their_recursion():
+    values = np.random.default_rng(0).normal(size=(3, 4))
+    exact = stats.multivariate_normal(VARYING[0], varying_covariance()).logpdf(values)
+    one, several = pgas.AR1.dist(*VARYING, shape=4), pgas.AR1.dist(*VARYING[:, None], shape=(3, 4))
+    np.testing.assert_allclose(pm.logp(one, values[0]).eval(), exact[0])
+    np.testing.assert_allclose(pm.logp(several, values).eval(), exact)
+
+
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA"])
+def test_parameters_that_vary_give_draws_of_their_recursion(mode):
+    draws = pm.draw(pgas.AR1.dist(*VARYING[:, None], shape=(4000, 4)), random_seed=1, mode=mode)
+    white = np.linalg.solve(np.linalg.cholesky(varying_covariance()), (draws - VARYING[0]).T)
+    gaps = (white @ white.T / 4000 - np.eye(4)) / np.sqrt(1 + np.eye(4))
+    assert_standard_normal(np.append(gaps, white.mean(axis=1)) * np.sqrt(4000))

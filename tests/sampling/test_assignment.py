@@ -90,15 +90,21 @@ def test_bad_settings_are_errors(build, message):
         build(declare())
 
 
-@pytest.mark.parametrize("summed", [True, False])
-def test_a_second_series_of_states_sends_the_whole_model_to_nuts(summed):
+@pytest.mark.parametrize(
+    ("mean", "reason"),
+    [
+        (lambda noise, x: noise, None),
+        (lambda noise, x: noise.cumsum(), None),
+        (lambda noise, x: pt.tanh(noise).cumsum(), "'steps' ties the days together"),
+        (lambda noise, x: (noise * pt.exp(x)).cumsum(), "its steps depend on 'x'"),
+    ],
+)
+def test_a_second_series_that_would_mix_worse_sends_the_whole_model_to_nuts(mean, reason):
     with pm.Model():
         noise, x = pm.Laplace("steps", 0, 1, shape=70), pgas.AR1("x", 0, 0.9, 0.3, shape=70)
-        pm.Normal(
-            "y", noise.cumsum() if summed else noise, pm.math.exp(x / 2), observed=np.ones(70)
-        )
-        if summed:
-            with pytest.warns(UserWarning, match="'steps' ties the days together"):
+        pm.Normal("y", mean(noise, x), pm.math.exp(x / 2), observed=np.ones(70))
+        if reason:
+            with pytest.warns(UserWarning, match=reason):
                 assert pgas.CPFAS.competence(x) == Competence.INCOMPATIBLE
         else:
             assert pgas.CPFAS.competence(x) == Competence.IDEAL

@@ -19,7 +19,7 @@ from pymc_pgas.structure.evaluate import replaced
 
 
 def centred_fit(idata: Any, model: pm.Model) -> tuple[Any, pm.Model]:
-    """The fit, checked against the model; and the twin. A path that it lacks is computed if it can be."""
+    """The fit, checked against the model and with any paths that can be computed; and the twin."""
     idata, twin = matched(idata, model), twin_of(model)
     if not twin.states:
         return idata, model

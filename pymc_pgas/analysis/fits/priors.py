@@ -12,6 +12,7 @@ from pytensor.tensor import TensorVariable
 from pymc_pgas.compat import lkj_log_mass
 from pymc_pgas.inference.evidence.weights import refusal
 from pymc_pgas.structure.centring.twin import centred, twin_of
+from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.density.translator import upstream
 from pymc_pgas.structure.reading import Reading, reading_for
 from pymc_pgas.structure.timeline import timeline_for
@@ -56,11 +57,13 @@ def _is_ordered(transform: object) -> bool:
 
 
 def _has_a_density(reading: Reading, name: str, potentials: list[str]) -> bool:
-    """Whether each entry is the last that some row of a potential reads."""
+    """Whether each entry is the last that some row reads, of a potential on nothing larger."""
     entries, last = reading.entries([name]), []
     for term in (term for term in reading.declared_terms if term.name in potentials):
-        own = [np.where(np.isin(index, entries), index, -1) for index in term.indices]
-        last += [np.max(np.broadcast_arrays(*own), axis=0)] if own and not term.check else []
+        sizes = [len(reading.entries([n])) for n in reading.owners(entries_of([term.expression]))]
+        if sizes and not term.check and max(sizes) <= len(entries) + min(len(entries) - 1, 2):
+            own = [np.where(np.isin(index, entries), index, -1) for index in term.indices]
+            last.append(np.max(np.broadcast_arrays(*own), axis=0))
     return bool(np.isin(entries, np.concatenate([[], *last], axis=None)).all())
 
 

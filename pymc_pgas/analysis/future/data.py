@@ -79,7 +79,7 @@ class FutureData:
         data: Mapping[str, Any],
         today: dict[int, Lag] | None = None,
     ) -> Source:
-        """Observations fill in entries only if `today`, those that repeat the day's own, is given."""
+        """Observations fill in entries only if given `today`, those that repeat the day's own."""
         wanted = start + series.offset + np.arange(self.horizon)
         if series.usual is not None:
             return Source(series.usual[None].repeat(self.horizon, axis=0), {})

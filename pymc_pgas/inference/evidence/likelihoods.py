@@ -148,7 +148,7 @@ class Separate(Likelihood):
 
 
 class Banded(Likelihood):
-    """Of a model whose one path is banded: the sites' own likelihood × the mean of the remainder."""
+    """Of a model whose one path is banded: the sites' likelihood × the mean of the remainder."""
 
     def __init__(
         self, plan: Plan, theta: np.ndarray, values: np.ndarray, rng: np.random.Generator

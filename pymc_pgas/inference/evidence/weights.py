@@ -1,9 +1,10 @@
 """Independent weights whose mean is the marginal likelihood, and how many of them to take."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from pymc_pgas.inference.evidence.likelihoods import (
     LOG_ROOT_TAU,
@@ -21,8 +22,10 @@ from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 
 #: The standard error that is aimed at; and the most terms to evaluate for it, some seconds' worth.
 AIM, BUDGET = 0.025, 3e9
-#: The most parameters that are drawn from a fitted distribution; and the most that a block is left in.
+#: The most parameters to draw from a fitted distribution; and the most if they hold a block.
 MOST_PARAMETERS, MOST_BESIDE_A_BLOCK = 300, 30
+#: In standard deviations. Beyond it a posterior has no mass to speak of, and rounding may make some.
+FURTHEST = 10
 
 
 def integrated_block(plan: Plan) -> Block | None:
@@ -110,7 +113,7 @@ def _sampled(
     points: Sequence[np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Importance sampling of θ (Tran, Scharth, Pitt and Kohn), from two Student-t's round the draws."""
+    """Importance sampling of θ, from two Student-t's round the draws (Tran and others)."""
     reading, values, draws = plan.reading, points[0].copy(), np.array([x[theta] for x in points])
     mean, root = _ellipse(draws)
     size, effort = len(theta), 1
@@ -146,14 +149,26 @@ def _sampled(
         proposal = np.logaddexp(
             *(np.log(p) + x.logpdf(steps) for p, x in zip((0.75, 0.25), parts, strict=True))
         )
-        logs = np.array([at(point) for point in mean + steps @ root.T])
+        usable = np.abs(steps).max(axis=1) < FURTHEST
+        logs = np.full(count, -np.inf)
+        logs[usable] = [at(point) for point in mean + steps[usable] @ root.T]
+        outer[:] = np.abs(steps).max(axis=1) > 0.7 * FURTHEST
         return logs - proposal + np.log(np.diag(root)).sum()
 
-    return _enough(weigh, 200, 500, min(BUDGET / work(), 20_000))
+    outer: list[bool] = []
+    logs = _enough(weigh, 200, 500, min(BUDGET / work(), 20_000))
+    if outer and special.softmax(logs) @ outer > 0.05:
+        warnings.warn(
+            "The posterior has mass far from the fit's draws, so the marginal likelihood may be "
+            "too low, by more than its standard error. Check that the fit has converged.",
+            UserWarning,
+            stacklevel=4,
+        )
+    return logs
 
 
 def _ellipse(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean, and a root of the covariance, whose correlations are shrunk as the draws are few."""
+    """The mean, and a root of the covariance, whose correlations shrink if the draws are few."""
     count, size = draws.shape
     covariance, share = np.cov(draws.T).reshape(size, size), size / (size + count)
     try:
@@ -172,7 +187,7 @@ def _annealed(
     points: Sequence[np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Annealed importance sampling, in the coordinates where the sampler finds all nearly normal."""
+    """Annealed importance sampling, in coordinates where the posterior is nearly normal."""
     scales = Scales(theta, [series for series in plan.series if series.name not in block.names])
     update, values = GaussianUpdate(plan.marginal(block, scales), []), points[0].copy()
     update.settle_in(values, rng, 500)

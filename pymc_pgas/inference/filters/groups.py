@@ -46,6 +46,10 @@ class GroupFilter:
         self._resample()
         self.current, gain = self._propose(t)
         self._moved = self.log_weights + gain
+        if not np.isfinite(self.current.sum()):
+            # They came from states that the model rules out.
+            lost = ~np.isfinite(self.current).all(axis=0)
+            self.current[:, lost], self._moved[lost] = self.past[0][:, lost], -np.inf
         self.log_weights = self._moved + self._likelihood.at(t, self.current, self.past)
         self.log_weights[np.isnan(self.log_weights)] = -np.inf
 
@@ -105,5 +109,7 @@ class KalmanFilter(GroupFilter):
 
 def systematic_picks(weights: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
     """Indices in proportion to some weights, and in order."""
-    spots = (np.arange(count) + rng.random()) * (weights.sum() / count)
-    return np.searchsorted(weights.cumsum()[:-1], spots)
+    ends = weights.cumsum()
+    # How many of the evenly spaced spots lie below each index's end. That is quicker than a search.
+    below = (ends * (count / ends[-1]) + rng.random()).astype(np.intp)
+    return np.bincount(below[:-1], minlength=count + 1)[:count].cumsum()

@@ -17,7 +17,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 
 
 class Expectation(NamedTuple):
-    """One path's next state: normal, or else with a log density whose peak is so placed and wide."""
+    """One path's next state: normal, or else of another log density with such a peak."""
 
     mode: np.ndarray
     width: np.ndarray
@@ -51,7 +51,7 @@ def transition_tables(series: Sequence[Series], values: np.ndarray) -> list[np.n
 
 
 class Stepper:
-    """Draws the next states of some `rows` of a group of paths: one, or those that a law couples."""
+    """Draws the next states of some `rows` of a group: one, or all that a law couples."""
 
     def __init__(
         self,

@@ -1,8 +1,8 @@
 """The filter for one path alone, which needs far fewer particles than the bootstrap's.
 
 Sorted states, resampled and moved by the points of one shifted lattice, err by about 1/N and not
-1/√N (Gerber and Chopin 2015). Resampling by the root of the weights keeps particles in the tails,
-where a crash will want them. And each proposal sees the day's own return.
+1/√N (Gerber and Chopin 2015). Resampling favours the tails, where a crash will want
+particles. And each proposal sees the day's own return.
 """
 
 import numpy as np
@@ -13,6 +13,8 @@ from pymc_pgas.inference.filters.laws import Expectation
 from pymc_pgas.structure.simulation.conditionals import locate
 
 _KNOTS, _GOLDEN = 8, (np.sqrt(5) - 1) / 2
+#: Ancestors are picked with this share less precision than they have, out to so many deviations.
+_TILT, _FURTHEST = 0.7, 6
 
 
 class SingleFilter(GroupFilter):
@@ -20,16 +22,21 @@ class SingleFilter(GroupFilter):
         super().__init__(group, particles, rng)
         self._lattice = np.arange(particles) * _GOLDEN % 1
         self._knots = np.unique(np.linspace(0, particles - 1, _KNOTS).astype(int))
+        self._thrice = np.tile(self._knots, 3)
         # A term that belongs to this day must not move the estimates of the day before.
         self._seen = self._late or self._likelihood
 
     def _resample(self) -> None:
         order = np.argsort(self.current[0])
-        log_weights, top = self.log_weights[order], self.log_weights.max()
-        roots = np.exp(0.5 * (log_weights - top))
-        picks = systematic_picks(roots, self._rng, len(roots))
-        self.past = self.current[0, order[picks]][None, None]
-        self.log_weights = 0.5 * (log_weights[picks] + top) + np.log(roots.mean())
+        states, top = self.current[0, order], self.log_weights.max()
+        weights = np.exp(self.log_weights[order] - top)
+        squares = (states - weights @ states / weights.sum()) ** 2
+        squares *= weights.sum() / (weights @ squares + 1e-300)
+        tilts = 0.5 * _TILT * np.minimum(squares, _FURTHEST**2)
+        weights *= np.exp(tilts)
+        picks = systematic_picks(weights, self._rng, len(weights))
+        self.past = states[picks][None, None]
+        self.log_weights = top + np.log(weights.mean()) - tilts[picks]
 
     def _propose(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         shifted = self._lattice + self._rng.random()
@@ -49,7 +56,7 @@ class SingleFilter(GroupFilter):
         """Where the day's data move the peak, found for a few particles; None if they hardly do."""
         knots, (mode, width, _) = self._knots, self._expected
         centres, spreads = mode[knots], width[knots] if width.ndim else width
-        past = np.tile(self.past[..., knots], 3)
+        past = self.past[..., self._thrice]
 
         def log_density(x: np.ndarray) -> np.ndarray:
             terms = self._seen.at(t, x.reshape(1, -1), past).reshape(x.shape)
@@ -57,7 +64,8 @@ class SingleFilter(GroupFilter):
 
         peaks, widths = locate(log_density, centres, spreads)
         # It stays wider than the peak, whose tails may be as heavy as the transition's.
-        shifts, ratios = (peaks - centres) / spreads, np.minimum(1.5 * widths / spreads, 1)
+        with np.errstate(all="ignore"):
+            shifts, ratios = (peaks - centres) / spreads, np.minimum(1.5 * widths / spreads, 1)
         if not np.isfinite(shifts + ratios).all() or (
             abs(shifts).max() < 0.5 and ratios.min() > 0.7
         ):

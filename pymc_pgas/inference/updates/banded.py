@@ -12,6 +12,8 @@ from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.kernels.gaussian.whitening import pull_back, settle, unwind, wind
 
 _ACCEPTANCE, _MOST_STEPS = 0.75, 32
+#: Of several parameters, whose posterior is often curved.
+_JOURNEYS = 3
 
 
 @dataclass(eq=False)
@@ -33,10 +35,10 @@ class BandedUpdate(GaussianUpdate):
         with np.errstate(all="ignore"):
             path.set_sites(work, path.measures(work))
             super().start(work.copy(), rng, relocate)
+            self._journeys = max(self._journeys, min(len(self._motion.coordinates), _JOURNEYS))
             self._climb(work)
-            if relocate or is_flat(values[path.span]):
-                if math.isfinite(self.draw(work)):
-                    values[path.span] = work[path.span]
+            if (relocate or is_flat(values[path.span])) and math.isfinite(self.draw(work)):
+                values[path.span] = work[path.span]
 
     def _climb(self, work: np.ndarray) -> None:
         """Newton's method for the path's mode, which leaves the sites there."""

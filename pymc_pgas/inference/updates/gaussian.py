@@ -72,12 +72,12 @@ class GaussianUpdate(Update):
     def annealer(
         self, values: np.ndarray, mean: np.ndarray, root: np.ndarray
     ) -> tuple[Callable[[np.ndarray], float], float]:
-        """Once settled in: `anneal` from this normal for θ, and about how many terms a stage costs."""
+        """Once settled in: `anneal` from this normal for θ, and a stage's cost in terms."""
         assert self._tuner
         self._motion.mean[:], self._motion.root[:] = mean, root
         steps = math.ceil(1.2 / self._tuner.angle)
         given = self._density, self._motion, values.copy(), self._stream, 1.2 / steps, steps
-        work = steps * (20 * len(self._motion.moved) + 4 * self.marginal.layout.cost)
+        work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)
         return functools.partial(anneal.unchecked, *given), work
 
     def _move(self, values: np.ndarray, stream: np.ndarray, angle: float, steps: int) -> float:

@@ -11,6 +11,7 @@ from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.inference.updates.gaussian import improper, mixing_draws
 from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.rounds import MOST_ROUNDS, rough_inefficiency
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import DailyNormals, add_line, draw_factors, remove_line
 from pymc_pgas.kernels.jit import load_kernels
@@ -19,8 +20,8 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.gaussian.panel import Panel
 
 Move = PathUpdate | WhitenedUpdate
-#: The inefficiency factor that a path's parameters are brought down to, and the most rounds for it.
-_AIM, _MOST_ROUNDS = 4, 8
+#: The inefficiency factor that a path's parameters are brought down to.
+_AIM = 4
 
 
 @dataclass(eq=False)
@@ -74,10 +75,10 @@ class PanelUpdate(Update):
     def _share_effort(self, joints: list[tuple[int, WhitenedUpdate]]) -> None:
         """An asset with little noise of its own has a poor guide, and gets several rounds."""
         draws = map(np.array, zip(*self._thetas, strict=True))
-        wanted = self._rounds * [_inefficiency(each) / _AIM for each in draws]
+        wanted = self._rounds * [rough_inefficiency(each) / _AIM for each in draws]
         # With a good guide, a path that is slow waits for something else.
         helped = [move.acceptance < 0.75 for _, move in joints]
-        self._rounds = np.clip(np.round(wanted * helped), 1, _MOST_ROUNDS).astype(int)
+        self._rounds = np.clip(np.round(wanted * helped), 1, MOST_ROUNDS).astype(int)
         self._order = list(self.moves)
         for done in range(1, self._rounds.max()):
             for k in np.flatnonzero(self._rounds > done).tolist():
@@ -142,14 +143,3 @@ class PanelUpdate(Update):
             if move in self._levels:
                 move.fitted.guide.nodes[:, CENTRE] += level - self._levels[move]
             self._levels[move] = level
-
-
-def _inefficiency(draws: np.ndarray) -> float:
-    """That of the worst column, roughly: by its autocorrelation at lags 1 and 2."""
-    gaps = draws - draws.mean(axis=0)
-    squares = np.maximum((gaps**2).sum(axis=0), 1e-300)
-    rates = [
-        ((gaps[k:] * gaps[:-k]).sum(axis=0) / squares).clip(0.2**k, 0.99) ** (1 / k) for k in (1, 2)
-    ]
-    rate = np.max(rates, initial=0)
-    return float((1 + rate) / (1 - rate))

@@ -52,12 +52,20 @@ def is_one_to_one(model: pm.Model, change: Change) -> bool:
 
 def changed(model: pm.Model, change: Change) -> tuple[pm.Model, dict[Any, Any]]:
     """A new model with the same posterior, and what has become of each tensor that differs."""
-    start = np.moveaxis(values_at(model, [change.tensor], 0)[0], change.axis, -1)
+    [example] = values_at(model, [change.tensor], 0)
+    start = np.moveaxis(example, change.axis, -1)
     states = pm.Flat.dist(shape=start.shape)
     held = pt.moveaxis(states, -1, change.axis).astype(change.tensor.dtype)
     law = [density_at(model, rv, value) for rv, value in change.solved.items()]
     law = [part for total in law for part in addends(total)] + [-x for x in change.log_scales]
-    graphs = [sum(part.sum() for part in law), *change.solved.values(), *change.wholes.values()]
+    # A step's scale must stay in one term with its noise, to count on the same day.
+    alike: dict[tuple[int, ...], TensorVariable] = {}
+    for part, value in zip(
+        law, values_at(model, law, 0, {change.placeholder: example}), strict=True
+    ):
+        alike[value.shape] = alike[value.shape] + part if value.shape in alike else part
+    total = sum(part.sum() for part in alike.values())
+    graphs = [total, *change.solved.values(), *change.wholes.values()]
     potential, *solved = replaced(graphs, {change.placeholder: held})[0]
     new = dict(zip([*change.solved, *change.wholes], solved, strict=True)) | {change.tensor: held}
     new = replaced(list(model.named_vars.values()), new)[1]

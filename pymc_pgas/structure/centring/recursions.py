@@ -13,10 +13,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor import TensorVariable
-from pytensor.tensor.basic import Join, MakeVector
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.basic import Join
 from pytensor.tensor.extra_ops import CumOp
-from pytensor.tensor.shape import SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_pgas.compat import join_parts
@@ -87,20 +85,10 @@ def _recursions(var: TensorVariable, tensors: list[TensorVariable]) -> Iterator[
 
         for whole in (t for t in tensors if isinstance(t.owner.op, Join)):
             axis, (head, *rest) = join_parts(whole.owner)
-            if axis == 0 and rest == [var] and _core(head) is _core(first):
+            if axis == 0 and rest == [var] and shape_of(head) == shape_of(first):
                 yield Recursion(whole, 0, "scan", lambda x: pt.join(0, first, scanned(x)))
         if shape_of(var)[0] + order == shape_of(scan.outputs[0])[0]:
             yield Recursion(var, 0, "scan", lambda x: scanned(pt.join(0, first, x)))
-
-
-def _core(var: TensorVariable) -> TensorVariable:
-    """Without the axes of length one that were put round it."""
-    wrappers = DimShuffle | SpecifyShape | MakeVector
-    while var.owner and isinstance(var.owner.op, wrappers):
-        if isinstance(var.owner.op, MakeVector) and len(var.owner.inputs) > 1:
-            break
-        var = var.owner.inputs[0]
-    return var
 
 
 def _solutions(model: pm.Model, recursion: Recursion) -> Iterator[Change]:
@@ -117,7 +105,7 @@ def _solutions(model: pm.Model, recursion: Recursion) -> Iterator[Change]:
         rv
         for rv in model.free_RVs
         if rv in read and model.rvs_to_transforms[rv] is None and rv.dtype.startswith("float")
-        if rv.name not in reading.paths
+        if rv.name not in reading.paths and not is_time_series(rv)
     ]
     sizes, rows = (
         {rv: len(reading.entries([rv.name])) for rv in plain},

@@ -102,7 +102,7 @@ def _has_parameter(model: pm.Model, link: list[TensorVariable]) -> bool:
 
 
 def _chain(model: pm.Model, name: str) -> list[TensorVariable]:
-    """The tensors through which all that the path bears on reads it, for as long as it is linear."""
+    """The tensors through which the rest of the model reads a path, while they are linear."""
     law = reading_for(model).paths.get(name)
     if law is None or model.rvs_to_transforms[model[name]] is not None:
         return []

@@ -39,7 +39,7 @@ class Twin:
     replaces: dict[str, list[str]] = field(default_factory=dict)
     #: Where time is in the user's variable of the same name, if there is one.
     axes: dict[str, int] = field(default_factory=dict)
-    #: In terms of the twin's variables: the user's values that it lacks, and paths as results report them.
+    #: In terms of the twin's: the user's values that it lacks, and paths as results report them.
     declared: Graphs = field(default_factory=dict)
     reported: Graphs = field(default_factory=dict)
 
@@ -77,7 +77,7 @@ def _as_value(model: pm.Model, name: str) -> tuple[str, TensorVariable]:
 
 
 class Translation:
-    """Takes points to a twin's coordinates and back. The way in is seldom computed: see `inward`."""
+    """Takes points to a twin's coordinates, and back."""
 
     def __init__(self, model: pm.Model, twin: Twin) -> None:
         self._twin, self._order = twin, list(reading_for(model).example)
@@ -93,7 +93,7 @@ class Translation:
         return {name: x for name, x in point.items() if name not in self._twin.declared} | states
 
     def outward(self, point: Point) -> tuple[Point, Point]:
-        """The user's point, and the paths whose results are in other coordinates than the twin's."""
+        """The user's point, and the paths that results report in other coordinates."""
         twin, found = self._twin, iter(self._outward(point))
         result = point | dict(zip(twin.declared, found, strict=False))
         # PyMC's trace takes a point's values by their order.

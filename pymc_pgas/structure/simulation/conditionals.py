@@ -54,7 +54,7 @@ def is_normal(log_density: LogDensity, mode: np.ndarray, width: np.ndarray) -> b
 
 
 def _cells(log_density: LogDensity, mode: np.ndarray, width: np.ndarray) -> tuple[Any, Any]:
-    """The mass below each point of the grid but the first, over the greatest height; and its log."""
+    """The mass below each later point of the grid, over the greatest height; and that one's log."""
     with np.errstate(all="ignore"):
         logs = np.fmax(_at(log_density, mode, width, GRID), -np.inf)
         heights = np.exp(logs - (top := logs.max(axis=0)))
@@ -68,7 +68,7 @@ def log_masses(log_density: LogDensity, mode: np.ndarray, width: np.ndarray) -> 
 
 
 def common_mass(masses: np.ndarray, name: str) -> float:
-    """A potential may lack its constant. It is a transition only if that is the same from any past."""
+    """A potential may lack its constant. It is a transition if that is the same from any past."""
     masses = masses[np.isfinite(masses)]
     if not (len(masses) and np.ptp(masses) < 0.02):
         raise UnsupportedModelError(

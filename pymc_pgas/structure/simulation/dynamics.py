@@ -56,7 +56,7 @@ class Dynamics(Batched):
         self.offsets = [key for key in self._cut.states if key != (name, 0)]
 
     def _days(self, part: TensorVariable) -> list[TensorVariable]:
-        """The day of a part that has one for each step, with a sum for each row if they are apart."""
+        """One day of a part, if it has one for each step: by row, unless the rows are coupled."""
         shape, (*rows, length) = self._cut.shape(part), self._shape
         timed = [k for k, n in enumerate(shape) if 0 <= length - n <= self._law.order]
         if not timed or self._cut.model[self.name] not in self._cut.sources(part):

@@ -1,0 +1,142 @@
+"""Marginal likelihoods against a grid, a closed form and known figures; and their errors' honesty."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import special, stats
+
+import pymc_pgas as pgas
+from tests.analysis.fits import QUIET, TRUTH, declaring, simulated_returns
+from tests.exact import grid, macro, paths
+from tests.exact.monte_carlo import FALSE_ALARM, assert_standard_normal
+
+RETURNS = simulated_returns(120)
+
+
+def fitted(model, draws=1_000, **options):
+    step = pgas.steps(model)
+    return pm.sample(
+        draws, tune=400, chains=1, model=model, step=step, random_seed=1, **QUIET, **options
+    )
+
+
+def score(result, exact, error=0.0):
+    gap = result["log_marginal_likelihood"].item() - exact
+    return gap / np.hypot(result["standard_error"].item(), error)
+
+
+def assert_evidence(model, exact, error=0.0, **options):
+    result = pgas.marginal_likelihood(fitted(model, **options), model, random_seed=1)
+    assert result["standard_error"] < 0.05
+    assert_standard_normal(score(result, exact, error))
+
+
+def over_sigma(y, **options):
+    """Under a half-normal prior, by the grid filter and the midpoint rule."""
+    sigmas = np.arange(0.02, 1.6, 0.04)
+    spaces = (grid.volatility(y, **TRUTH | {"sigma": sigma}, **options) for sigma in sigmas)
+    logs = [grid.grid_filter(space).log_likelihood for space in spaces]
+    return special.logsumexp(logs + stats.halfnorm(0, 0.5).logpdf(sigmas)) + np.log(0.04)
+
+
+def one_parameter(y=RETURNS, **fixed):
+    priors = TRUTH | {"sigma": pm.HalfNormal.dist(0.5)} | fixed
+    options = {"errors": "t" if "nu" in fixed else "normal", "leverage": "rho" in fixed}
+    return pgas.sv_model(y, priors=priors, **options)
+
+
+@pytest.mark.parametrize("fixed", [{"nu": 5}, {"rho": -0.6}])
+def test_ready_models_with_gaps_and_no_path_in_the_trace(fixed):
+    y = RETURNS.mask(np.arange(120) % 17 == 3)
+    assert_evidence(
+        one_parameter(y, **fixed), over_sigma(y.to_numpy(), **fixed), var_names=["sigma"]
+    )
+
+
+def test_the_error_covers_over_seeds():
+    model, exact = one_parameter(), over_sigma(RETURNS.to_numpy())
+    idata = fitted(model, 200)
+    scores = [
+        score(pgas.marginal_likelihood(idata, model, random_seed=k), exact) for k in range(30)
+    ]
+    assert_standard_normal(np.mean(scores) * np.sqrt(30))
+    low, high = stats.chi2(30).interval(1 - FALSE_ALARM)
+    assert low < np.sum(np.square(scores)) < high
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_each_prior_integrates_to_one(correlated):
+    """Data that say nothing of the parameters have their own density. PyMC 5's LKJ is off by 1.2."""
+    with declaring() as model:
+        x = pgas.AR1("x", 0, *pgas.PhiSigma("theta", (0.9, 0.2), (0.2, 0.3), -0.5), shape=5)
+        if correlated:
+            pm.LKJCholeskyCov("root", n=3, eta=2, sd_dist=pm.LogNormal.dist(0, 0.3))
+        pm.Normal("y", 0 * x, 1, observed=np.ones(5))
+    names = [rv.name for rv in model.free_RVs if rv is not x]
+    draws = pm.draw([model[name] for name in names], 500, random_seed=1, mode="FAST_COMPILE")
+    prior = xr.Dataset(
+        {n: (("chain", "draw", f"{n}_dim_0"), d[None]) for n, d in zip(names, draws, strict=True)}
+    )
+    result = pgas.marginal_likelihood(prior, model, random_seed=1)
+    assert_standard_normal(score(result, 5 * stats.norm.logpdf(1)))
+
+
+@pytest.mark.parametrize(
+    ("declare", "exact"),
+    [
+        (lambda: macro.trend(macro.inflation()), (-424.334, 0.012)),
+        (lambda: macro.phillips_curve(macro.economy()), (-419.468, 0.011)),
+        (lambda: paths.diffusion(paths.returns()), paths.EVIDENCE["diffusion"]),
+        (lambda: paths.ar2(paths.returns()), paths.EVIDENCE["ar2"]),
+        (lambda: paths.components(paths.returns()), paths.EVIDENCE["components"]),
+    ],
+)
+def test_known_figures_on_real_data(declare, exact):
+    assert_evidence(declare(), *exact)
+
+
+def test_a_fit_that_misses_the_posterior_gets_a_warning():
+    model = one_parameter(mu=pm.Normal.dist(0, 2))
+    draws = fitted(model).posterior["sigma"].to_dataset()
+    draws["sigma"] = 0.9 + draws["sigma"] / 1000
+    draws["mu"] = -3 + draws["sigma"].roll(draw=500) * 10 - 9
+    with pytest.warns(UserWarning, match="may be too low"):
+        pgas.marginal_likelihood(draws, model, random_seed=1)
+
+
+@pytest.mark.parametrize("improper", ["mu", "x"])
+def test_an_improper_prior_is_named(improper):
+    with pm.Model() as model:
+        mu = pm.Flat("mu") if improper == "mu" else pm.Normal("mu")
+        x = pm.Flat("x", shape=120)
+        pm.Potential("steps", pm.logp(pm.Normal.dist(mu + (x[:-1] - mu) / 2, 0.3), x[1:]))
+        pm.Normal("y", 0, pt.exp(x / 2), observed=RETURNS)
+    with pytest.raises(ValueError, match=f"prior of '{improper}' is improper"):
+        pgas.marginal_likelihood(fitted(model, 60), model)
+
+
+def test_a_factor_model_is_pointed_to_predictive_scores():
+    model = pgas.fsv_model(pgas.datasets.euro_rates().iloc[:100, :4])
+    idata = pm.sample(50, tune=5, chains=1, model=model, random_seed=1, **QUIET)
+    with pytest.raises(pgas.UnsupportedModelError, match="factor model.*predictive scores"):
+        pgas.marginal_likelihood(idata, model)
+
+
+def test_a_table_of_bayes_factors():
+    models = {
+        "normal": one_parameter(),
+        "t": one_parameter(nu=2),
+        "less": one_parameter(RETURNS[1:]),
+    }
+    results = {
+        k: pgas.marginal_likelihood(fitted(m, 100), m, random_seed=1) for k, m in models.items()
+    }
+    with pytest.raises(ValueError, match="'normal' and 'less' are models of different data"):
+        pgas.bayes_factors(results)
+    table = pgas.bayes_factors({name: results[name] for name in ("t", "normal")})
+    exact = over_sigma(RETURNS.to_numpy(), nu=2) - over_sigma(RETURNS.to_numpy())
+    assert list(table.index) == ["normal", "t"]
+    assert_standard_normal((table["log_bayes_factor"]["t"] - exact) / table["standard_error"]["t"])
+    np.testing.assert_allclose(table["probability"], special.softmax([0, exact]), rtol=0.1)
