@@ -214,7 +214,8 @@ class Roles:
         try:
             path = BandedPath(reading, name)
             leaps = any(each.power for squares in path.block.squares.values() for each in squares)
-            wanted = leaps or law.order > 1 or law.coupled or reading.drivers(name)
+            tied = law.coupled or reading.drivers(name) or self._shares_parameters(name)
+            wanted = leaps or law.order > 1 or tied
             return path if wanted and (not leaps or can_draw(reading, path.block)) else None
         except (NotQuadraticError, NotImplementedError) as error:
             if law.order > 1:
@@ -223,6 +224,13 @@ class Roles:
                     f"differentiated: {error}."
                 ) from None
         return None
+
+    def _shares_parameters(self, name: str) -> bool:
+        """Whether the laws of a path's first two rows read any entry in common."""
+        own = [series for series in self.series if series.name == name][:2]
+        rows = [self.reading.rows_reading(series.entries).values() for series in own]
+        reads = [entries_of([t.expression for t in terms if t.name == name]) for terms in rows]
+        return len(reads) > 1 and len(np.intersect1d(reads[0], reads[1])) > 0
 
     def _state_space(self, series: Series) -> StateSpace:
         reading = self.reading

@@ -57,8 +57,9 @@ def draw_tied_paths(roles: Roles, values: np.ndarray, rng: np.random.Generator) 
     for space in _flat_spaces(roles, values):
         own = np.isin(space.inputs, space.program.coordinates)
         pooled = roles.pooled and np.isin(space.inputs, roles.pooled.coordinates).any()
-        driven = space.series.known > 1 and roles.reading.drivers(space.series.name)
-        if pooled or driven or ((moved == space.inputs[:, None]).sum(axis=1) > own).any():
+        # No transition says what any other law shares.
+        other = space.series.known > 1 and len(roles.series) > 1
+        if pooled or other or ((moved == space.inputs[:, None]).sum(axis=1) > own).any():
             draw_path(space.program.guide(), values, rng)
 
 

@@ -13,6 +13,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -49,6 +50,9 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     op = node.op
     if isinstance(op, CheckParameterValue):
         return [inputs[0] if all(inputs[1:]) else np.full(np.shape(inputs[0]), -np.inf)]
+    if isinstance(op, CheckAndRaise) and op.msg.startswith("support_shape"):
+        # It fails for a multivariate walk with dims, and PyMC's own rewrites drop it.
+        return [inputs[0]]
     if isinstance(op, Elemwise):
         shape = np.broadcast_shapes(*map(np.shape, inputs))
         if sum(length > 1000 for length in shape) > 1 and max(map(np.size, inputs)) == max(shape):

@@ -1,4 +1,4 @@
-"""Marginal likelihoods against a grid, a closed form and known figures; and their errors' honesty."""
+"""Marginal likelihoods against a grid, a closed form and known figures; and their errors."""
 
 import numpy as np
 import pymc as pm
@@ -68,7 +68,7 @@ def test_the_error_covers_over_seeds():
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_each_prior_integrates_to_one(correlated):
-    """Data that say nothing of the parameters have their own density. PyMC 5's LKJ is off by 1.2."""
+    """Data that say nothing of the parameters have their own density. PyMC 5's LKJ does not."""
     with declaring() as model:
         x = pgas.AR1("x", 0, *pgas.PhiSigma("theta", (0.9, 0.2), (0.2, 0.3), -0.5), shape=5)
         if correlated:
@@ -120,7 +120,7 @@ def test_an_improper_prior_is_named(improper):
 def test_a_factor_model_is_pointed_to_predictive_scores():
     model = pgas.fsv_model(pgas.datasets.euro_rates().iloc[:100, :4])
     idata = pm.sample(50, tune=5, chains=1, model=model, random_seed=1, **QUIET)
-    with pytest.raises(pgas.UnsupportedModelError, match="factor model.*predictive scores"):
+    with pytest.raises(pgas.UnsupportedModelError, match=r"factor model.*predictive scores"):
         pgas.marginal_likelihood(idata, model)
 
 

@@ -1,7 +1,7 @@
 """Short paths of many laws, each written twice: declared in PyMC, and simulated in NumPy.
 
-Each has one parameter, s. Weighing prior draws by their likelihood gives the posterior, the marginal
-likelihood, the filter and the forecast, with no MCMC and none of the package's code.
+Each has one parameter, s. Weighing prior draws by their likelihood gives the posterior, the
+marginal likelihood, the filter and the forecast, with no MCMC and none of the package's code.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ ROOT = np.array([[1, 0], [0.8, 0.6]])
 
 
 class Form(NamedTuple):
-    """``declare`` takes s and gives the log-variance. ``step`` takes the states so far, and a draw."""
+    """``declare`` takes s, and gives the log-variance. ``normal`` gives a new draw."""
 
     declare: Callable
     first: Callable  # of (s, normal): the first state
@@ -108,8 +108,9 @@ def walk(innovation, first=None):
 
 def correlated(s):
     first = pm.MvNormal.dist(np.zeros(2), np.eye(2))
+    pm.modelcontext(None).add_coords({"time": range(DAYS), "asset": ["a", "b"]})
     return pm.MvGaussianRandomWalk(
-        "x", np.zeros(2), chol=s * ROOT, init_dist=first, shape=PANEL.shape
+        "x", np.zeros(2), chol=s * ROOT, init_dist=first, dims=("time", "asset")
     )
 
 

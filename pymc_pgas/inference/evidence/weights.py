@@ -24,7 +24,7 @@ from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 AIM, BUDGET = 0.025, 3e9
 #: The most parameters to draw from a fitted distribution; and the most if they hold a block.
 MOST_PARAMETERS, MOST_BESIDE_A_BLOCK = 300, 30
-#: In standard deviations. Beyond it a posterior has no mass to speak of, and rounding may make some.
+#: In standard deviations. Beyond it a posterior has next to no mass, and rounding may make some.
 FURTHEST = 10
 
 

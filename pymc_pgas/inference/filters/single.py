@@ -13,8 +13,8 @@ from pymc_pgas.inference.filters.laws import Expectation
 from pymc_pgas.structure.simulation.conditionals import locate
 
 _KNOTS, _GOLDEN = 8, (np.sqrt(5) - 1) / 2
-#: Ancestors are picked with this share less precision than they have, out to so many deviations.
-_TILT, _FURTHEST = 0.7, 6
+#: An ancestor's chance rises with this power of how little lies beyond it, down to that share.
+_TILT, _FURTHEST = 0.65, 1e-10
 
 
 class SingleFilter(GroupFilter):
@@ -30,9 +30,9 @@ class SingleFilter(GroupFilter):
         order = np.argsort(self.current[0])
         states, top = self.current[0, order], self.log_weights.max()
         weights = np.exp(self.log_weights[order] - top)
-        squares = (states - weights @ states / weights.sum()) ** 2
-        squares *= weights.sum() / (weights @ squares + 1e-300)
-        tilts = 0.5 * _TILT * np.minimum(squares, _FURTHEST**2)
+        # The weight beyond each particle, on its nearer side.
+        beyond = np.minimum(weights.cumsum(), weights[::-1].cumsum()[::-1]) - weights / 2
+        tilts = -_TILT * np.log(beyond + _FURTHEST * weights.sum())
         weights *= np.exp(tilts)
         picks = systematic_picks(weights, self._rng, len(weights))
         self.past = states[picks][None, None]

@@ -105,7 +105,7 @@ class BandedUpdate(GaussianUpdate):
             pull_back.unchecked(density, path.remainder_slopes(trial), force)
             speed += 0.5 * angle * force
         after = path.remainder(trial)
-        fall = energy + after - 0.5 * (z @ z + speed @ speed)
+        fall = float(energy + after - 0.5 * (z @ z + speed @ speed))
         self._chance = math.exp(min(fall, 0)) if math.isfinite(fall) else 0.0
         if self._rng.random() >= self._chance:
             return before, False

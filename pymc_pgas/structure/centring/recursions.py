@@ -5,7 +5,7 @@ x[t] = offset(x[t-1]) + scale(x[t-1]) z[t]    so that    z[t] = (x[t] - offset) 
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -111,7 +111,7 @@ def _solutions(model: pm.Model, recursion: Recursion) -> Iterator[Change]:
         {rv: len(reading.entries([rv.name])) for rv in plain},
         np.prod(shape) // shape[axis],
     )
-    groups = [(rv,) for rv in plain if sizes[rv] == rows * shape[axis]]
+    groups: list[tuple[Any, ...]] = [(rv,) for rv in plain if sizes[rv] == rows * shape[axis]]
     groups += [
         (noise, first)
         for noise, first in itertools.permutations(plain, 2)
