@@ -18,7 +18,7 @@ from pymc_pgas.analysis.filters.daily import (
     integral_transform,
 )
 from pymc_pgas.analysis.filters.predictors import predictor_for
-from pymc_pgas.analysis.fits.parameters import parameter_values
+from pymc_pgas.analysis.fits.parameters import parameter_names, parameter_values
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count, pooled, posterior
 from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.batch.many import ModelBuilder, check_fit_options, sample
@@ -30,6 +30,7 @@ from pymc_pgas.inference.coupling import followed
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.models import sv_model
 from pymc_pgas.sampling.steps import steps
+from pymc_pgas.structure.centring.change import values_at
 from pymc_pgas.structure.centring.twin import centred
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -165,8 +166,8 @@ def backtest(
     particles = check_count("particles", particles, least=int(np.ceil(1 / (1 - levels.max()))))
     quick = _mixes_at_once(whole) and whole is built
     options = {"chains": 1, **(_QUICK if quick else {}), **sample_kwargs}
-    shared = data if quick and window == "expanding" else None
-    design = Design(model, name, weights, levels, particles, options, shared)
+    shares = quick and window == "expanding" and _agree(model(_rows(data, 0, train)), whole, name)
+    design = Design(model, name, weights, levels, particles, options, data if shares else None)
 
     root, origins, tasks = root_seed(random_seed), range(train, len(data), stride), []
     for origin in origins:
@@ -240,8 +241,9 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     predictor = predictor_for(model, idata, design.particles, rng, thinned=True)
     observed = predictor.day.choose(design.name)
     first = len(observed.values) - (len(rows) - known)
-    given = predictor.parameters | _fixed(predictor.model, parameters)
-    _check_same_past(Day(centred(fitted), given, rng), predictor.day, given, design.name)
+    if design.rows is None:
+        given = predictor.parameters | _fixed(predictor.model, parameters)
+        _check_same_past(Day(centred(fitted), given, rng), predictor.day, given, design.name)
     predictor.day.reseed(int(rng.integers(2**63)))
 
     totals, days = [], []
@@ -266,6 +268,18 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
 def _fixed(model: pm.Model, parameters: dict) -> dict:
     """The parameters that the model has as data."""
     return {v.name: parameters[v.name][None] for v in model.data_vars if v.name in parameters}
+
+
+def _agree(first: pm.Model, whole: pm.Model, name: str) -> bool:
+    """Whether the first fit's model is the start of the whole one, at some ordinary values."""
+    free = [rv for rv in whole.free_RVs if rv.name in parameter_names(whole)]
+    values = values_at(whole, free, 0.3)
+    parameters = {rv.name: value[None] for rv, value in zip(free, values, strict=True)}
+    try:
+        _check_same_past(_day_of(first), _day_of(whole), parameters, name)
+    except (KeyError, ValueError):
+        return False
+    return True
 
 
 def _check_same_past(then: Day, now: Day, parameters: dict, name: str) -> None:

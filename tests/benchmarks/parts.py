@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.benchmarks import cases, samplers
+from tests.benchmarks.after import after
 from tests.benchmarks.measure import ess, measure
 from tests.exact import reference
 
@@ -151,4 +152,4 @@ def _fresh(task, returns, argument, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-PARTS = {each.__name__: each for each in (speed, lengths, cores, startup, fit, million)}
+PARTS = {each.__name__: each for each in (speed, lengths, cores, startup, fit, million, after)}

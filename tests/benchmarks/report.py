@@ -133,6 +133,14 @@ def startup_table(part):
     return table(["Sampler", "Cold caches, s", "Warm caches, s"], lines)
 
 
+def after_table(part):
+    rows = [
+        [name, number(row["seconds"]), number(row["error"]) if "error" in row else ""]
+        for name, row in part.items()
+    ]
+    return table(["", "Seconds", "Error of the log-likelihood"], rows)
+
+
 def listing(part):
     ((title, row),) = part.items()
     return table(["", title.capitalize()], [[name, number(value)] for name, value in row.items()])
@@ -145,6 +153,7 @@ SECTIONS = {
     "startup": ("From a new process to the first draw", startup_table),
     "fit": ("A default four-chain fit of the S&P 500", listing),
     "million": ("A long series, with the path left out of the trace", listing),
+    "after": ("After a fit of the S&P 500", after_table),
 }
 
 

@@ -18,7 +18,7 @@ OLD, NEW, SPARE = range(3)
 def sum_over_nodes(
     density: Density, values: Floats, nodes: Stack, widths: Stack, work: Stack
 ) -> float:
-    """log Σ Π width × exp(ℓ_t). The arrays are (time, group, lane), and `work` has two groups at least."""
+    """log Σ Π width × exp(ℓ_t). Nodes are (time, group, lane), with two groups at least."""
     set_theta(density, values)
     prepare(density, values)
     groups, result = nodes.shape[1], 0.0
