@@ -205,4 +205,5 @@ def _annealed(
     stages = 16
     while 100 * 2 * stages * work < BUDGET and not np.var(weigh(12), ddof=1) < 0.8:
         stages *= 2
-    return _enough(weigh, 30, 100, min(BUDGET / (stages * work), 5000))
+    most = min(BUDGET / (stages * work), 5000)
+    return _enough(weigh, 30, max(100, int(most / 2)), most)
