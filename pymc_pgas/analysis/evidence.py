@@ -22,7 +22,7 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
 )
 from pymc_pgas.compat import pareto_k
-from pymc_pgas.inference.evidence.weights import integrated_block, log_weights
+from pymc_pgas.inference.evidence.weights import integrated_block, log_weights, refusal
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.structure.centring.twin import centred, sampled_twin
 from pymc_pgas.structure.simulation.batched import no_value
@@ -85,11 +85,14 @@ def marginal_likelihood(
     rows = rng.permutation(evenly_spaced(count, _MOST_DRAWS // (5 if points.unknown else 1)))
     flat = [points.flat({name: each[row] for name, each in given.items()}) for row in rows]
 
-    logs = log_weights(plan, block, flat, rng) - mass
+    try:
+        logs = log_weights(plan, block, flat, rng) - mass
+    except NotImplementedError as error:
+        raise refusal(str(error)) from error
     if not np.isfinite(logs.max()):
         raise ValueError("No weight is finite. Is this a fit of the model, and has it converged?")
     weights = np.exp(logs - logs.max())
-    error = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
+    spread = weights.std(ddof=1) / weights.mean() / np.sqrt(len(weights))
     # Weights that hardly differ have a tail that says nothing.
     shape = pareto_k(logs) if weights.max() > 3 * weights.mean() else 0.0
     if not shape <= _HEAVY:
@@ -101,7 +104,7 @@ def marginal_likelihood(
             stacklevel=2,
         )
     estimate = special.logsumexp(logs) - np.log(len(logs))
-    found = {"log_marginal_likelihood": estimate, "standard_error": error, "pareto_k": shape}
+    found = {"log_marginal_likelihood": estimate, "standard_error": spread, "pareto_k": shape}
     return xr.Dataset(found, attrs={"data": _fingerprint(centred(model))})
 
 

@@ -121,7 +121,7 @@ def backtest(
         singly needs only a tenth as many particles, and takes 2,048 at least.
     executor, cores, random_seed, progressbar, **sample_kwargs
         As for `fit_many`, with a task for each refit, and one chain by default. One
-        `AR1` path whose parameters all move with it gets 100 tuning and 250 kept draws.
+        `AR1` path with up to four parameters gets 100 tuning and 250 kept draws.
 
     Returns
     -------
@@ -164,7 +164,8 @@ def backtest(
         returns = (returns * weights).isel({assets: weights != 0}).sum(assets, skipna=False)
     levels = risk.check_levels(level)
     particles = check_count("particles", particles, least=int(np.ceil(1 / (1 - levels.max()))))
-    quick = _mixes_at_once(whole) and whole is built
+    ordinary = set(sample_kwargs) <= {"draws", "tune", "chains"}
+    quick = ordinary and whole is built and _mixes_at_once(whole)
     options = {"chains": 1, **(_QUICK if quick else {}), **sample_kwargs}
     shares = quick and window == "expanding" and _agree(model(_rows(data, 0, train)), whole, name)
     design = Design(model, name, weights, levels, particles, options, data if shares else None)
@@ -193,7 +194,7 @@ def _mixes_at_once(model: pm.Model) -> bool:
     ours = {*plan.paths, *plan.parameters, *plan.missing} >= set(plan.reading.variables)
     if not (ours and len(plan.series) == len(plan.spaces) == 1 and is_ar1(model[plan.paths[0]])):
         return False
-    return len(plan.spaces[0].joint) == len(plan.reading.entries(plan.parameters))
+    return len(plan.spaces[0].joint) == len(plan.reading.entries(plan.parameters)) <= 4
 
 
 def _run_up(predictor: Predictor, idata: Any, origin: int) -> tuple[int, Cloud | None]:

@@ -98,9 +98,7 @@ class Plan(Roles):
         if method == "guided":
             updates = moves + self._guided(joints, owned, in_parts) + self._pooled(owned)
             updates += spread_updates(self, searches, owned)
-            # With one path, and nothing else to move, only its own two moves can be slow.
-            if len(self.series) == len(joints) == 1 and np.isin(mine, joints[0].space.joint).all():
-                updates += [RoundsUpdate(joints[0])] if joints[0].space.program.varies else []
+            updates += self._rounds(joints, mine)
         else:
             updates = panel + self._given_paths(
                 spaces if method == "paper" else [], owned, in_parts
@@ -144,6 +142,14 @@ class Plan(Roles):
             if self.panel:
                 return Loadings(self.reading, self.panel, owned, trial_point(self.reading))
         return None
+
+    def _rounds(self, joints: list[WhitenedUpdate], owned: np.ndarray) -> list[Update]:
+        """With one path, and nothing else to move, only its own two moves can be slow."""
+        if self.panel or not len(self.series) == len(joints) == 1:
+            return []
+        space = joints[0].space
+        alone = np.isin(owned, space.joint).all()
+        return [RoundsUpdate(joints[0])] if alone and space.program.varies else []
 
     def _pooled(self, owned: np.ndarray) -> list[Update]:
         """The paths and their parameters all move together, as round a Gaussian block."""

@@ -197,6 +197,13 @@ FORMS = {
         standard,
         lambda s, t, x, n: 0.3 * x[-1] + 0.5 * x[-2] + s * n() if t > 1 else n(),
     ),
+    "order two, from a joint start": Form(
+        lambda s: pm.AR(
+            "x", [0.3, 0.5], s, init_dist=pm.MvNormal.dist([0, 0], chol=ROOT), shape=DAYS
+        ),
+        standard,
+        lambda s, t, x, n: 0.3 * x[-1] + 0.5 * x[-2] + s * n() if t > 1 else 0.8 * x[0] + 0.6 * n(),
+    ),
     "correlated steps": Form(
         correlated, standard, lambda s, t, x, n: x[-1] + s * n() @ ROOT.T, PANEL
     ),

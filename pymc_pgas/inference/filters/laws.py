@@ -72,10 +72,8 @@ class Stepper:
             raise UnsupportedModelError(
                 f"The filter cannot follow {name!r}, whose dynamics read a later state of a path."
             )
-        self._law, self._potential = (
-            Weigher(terms, group, values),
-            len(reading.paths[name].sources) > 1,
-        )
+        self._law = Weigher(terms, group, values)
+        self._potential = len(reading.paths[name].sources) > 1
         self._transformed, self._level = name in reading.untransformed, -np.inf
         self._start = np.array([values[each.start] for each in own])
         self._width = 0.1 * (np.abs(self._start).max() or 1.0)
@@ -103,21 +101,23 @@ class Stepper:
             intercept, phi, sd = self._tables[t > 0]
             return Expectation(intercept + phi * past[0, row], np.array(sd))
 
+        order, present = self._series.order, self._law.present
+        if t < order and present[order - 1] and not present[: order - 1].all():
+            return self._from_a_joint_start(t, current, past)
+
         def of(weigher: Weigher, among: slice = slice(None)) -> LogDensity:
             def log_density(x: np.ndarray) -> np.ndarray:
                 states, earlier = current[:, among], past[..., among]
                 times = x.size // states.shape[1]
-                states, earlier = (
-                    np.tile(states, times),
-                    np.tile(earlier, times) if times > 1 else earlier,
-                )
+                states = np.tile(states, times)
+                earlier = np.tile(earlier, times) if times > 1 else earlier
                 states[row] = x.ravel()
                 return weigher.at(t, states, earlier).reshape(x.shape)
 
             return log_density
 
         start = past[0, row] if t else np.full(current.shape[1], self._start[0])
-        if not self._law.present[t]:
+        if not present[t]:
             # A flat prior has the density one, and only the day's data say where the state is.
             mode, width = conditionals.locate(of(self._likelihood), start, self._width)
             return Expectation(mode, 2 * width, np.zeros_like)
@@ -138,6 +138,24 @@ class Stepper:
             return Expectation(*conditionals.locate(law, start, self._width, tolerance=np.inf))
         level = self._level if self._potential else 0.0
         return Expectation(*conditionals.locate(law, start, self._width), lambda x: law(x) - level)
+
+    def _from_a_joint_start(self, t: int, current: np.ndarray, past: np.ndarray) -> Expectation:
+        """Where the first states have one normal density between them, each given the earlier."""
+        row, order = self.rows[0], self._series.order
+
+        def log_density(firsts: np.ndarray) -> np.ndarray:
+            total, states = np.zeros(1), np.zeros((1 + len(past), len(current), 1))
+            for time, x in enumerate(firsts[0]):
+                states = np.roll(states, 1, axis=0)
+                states[0, row] = x
+                total += self._law.at(time, states[0], states[1:])
+            return total
+
+        [mean], [root] = conditionals.joint_normal(
+            log_density, np.zeros((1, order)), self._series.name
+        )
+        noise = np.linalg.solve(root[:t, :t], past[:t, row][::-1] - mean[:t, None])
+        return Expectation(mean[t] + root[t, :t] @ noise, np.array(root[t, t]))
 
 
 def steppers(

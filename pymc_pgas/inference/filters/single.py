@@ -1,8 +1,8 @@
 """The filter for one path alone, which needs far fewer particles than the bootstrap's.
 
 Sorted states, resampled and moved by the points of one shifted lattice, err by about 1/N and not
-1/√N (Gerber and Chopin 2015). Resampling favours the tails, where a crash will want
-particles. And each proposal sees the day's own return.
+1/√N (Gerber and Chopin 2015). Resampling favours the tails, where a crash will want particles.
+And each proposal sees the day's own return.
 """
 
 import numpy as np
@@ -66,9 +66,8 @@ class SingleFilter(GroupFilter):
         # It stays wider than the peak, whose tails may be as heavy as the transition's.
         with np.errstate(all="ignore"):
             shifts, ratios = (peaks - centres) / spreads, np.minimum(1.5 * widths / spreads, 1)
-        if not np.isfinite(shifts + ratios).all() or (
-            abs(shifts).max() < 0.5 and ratios.min() > 0.7
-        ):
+        ordinary = abs(shifts).max() < 0.5 and ratios.min() > 0.7
+        if ordinary or not np.isfinite(shifts + ratios).all():
             return None
         everyone = np.arange(len(mode))
         shifts, ratios = (np.interp(everyone, knots, each) for each in (shifts, ratios))

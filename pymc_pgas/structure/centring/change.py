@@ -60,9 +60,8 @@ def changed(model: pm.Model, change: Change) -> tuple[pm.Model, dict[Any, Any]]:
     law = [part for total in law for part in addends(total)] + [-x for x in change.log_scales]
     # A step's scale must stay in one term with its noise, to count on the same day.
     alike: dict[tuple[int, ...], TensorVariable] = {}
-    for part, value in zip(
-        law, values_at(model, law, 0, {change.placeholder: example}), strict=True
-    ):
+    values = values_at(model, law, 0, {change.placeholder: example})
+    for part, value in zip(law, values, strict=True):
         alike[value.shape] = alike[value.shape] + part if value.shape in alike else part
     total = sum(part.sum() for part in alike.values())
     graphs = [total, *change.solved.values(), *change.wholes.values()]

@@ -41,11 +41,9 @@ class Recursion(NamedTuple):
 def recursion_changes(model: pm.Model) -> Iterator[Change]:
     """The longest first. A sum that is Gaussian given the rest needs no change."""
     roots = [*model.potentials, *(x for rv in model.basic_RVs for x in rv.owner.inputs)]
-    series = [rv for rv in model.basic_RVs if is_time_series(rv)]
-    inside = set(ancestors(series, [rv for rv in model.basic_RVs if rv not in series]))
     nodes = toposort(roots, blockers=model.basic_RVs)
     tensors = [var for node in nodes for var in node.outputs[:1] if hasattr(var, "ndim")]
-    found = [each for var in tensors if var not in inside for each in _recursions(var, tensors)]
+    found = [each for var in tensors for each in _recursions(var, tensors)]
     for recursion in sorted(found, key=lambda each: -shape_of(each.tensor)[each.axis]):
         for change in _solutions(model, recursion):
             if is_one_to_one(model, change):
@@ -70,8 +68,11 @@ def _recursions(var: TensorVariable, tensors: list[TensorVariable]) -> Iterator[
             head, *rest = join_parts(join)[1]
             later, earlier = ((slice(None),) * axis + (s,) for s in (np.s_[1:], np.s_[:-1]))
             if len(rest) == 1 and shape_of(head)[axis] == 1:
-                step = lambda x: pt.join(axis, head, x[earlier]) + rest[0]  # noqa: E731
-                yield Recursion(var[later], axis, "cumsum", step, (var, head))
+
+                def after_the_first(x: TensorVariable) -> TensorVariable:
+                    return pt.join(axis, head, x[earlier]) + rest[0]
+
+                yield Recursion(var[later], axis, "cumsum", after_the_first, (var, head))
     elif isinstance(node.op, Subtensor) and is_plain_scan(scan := node.inputs[0].owner, 1):
         if node.inputs[0] is not scan.outputs[0] or var.ndim != scan.outputs[0].ndim:
             return
@@ -107,10 +108,8 @@ def _solutions(model: pm.Model, recursion: Recursion) -> Iterator[Change]:
         if rv in read and model.rvs_to_transforms[rv] is None and rv.dtype.startswith("float")
         if rv.name not in reading.paths and not is_time_series(rv)
     ]
-    sizes, rows = (
-        {rv: len(reading.entries([rv.name])) for rv in plain},
-        np.prod(shape) // shape[axis],
-    )
+    sizes = {rv: len(reading.entries([rv.name])) for rv in plain}
+    rows = np.prod(shape) // shape[axis]
     groups: list[tuple[Any, ...]] = [(rv,) for rv in plain if sizes[rv] == rows * shape[axis]]
     groups += [
         (noise, first)

@@ -87,8 +87,8 @@ def quantiles(
         if not positive:
             return lambda w: mode + width * w
         return lambda w: mode - width * special.ndtri(special.ndtr(-w) * special.ndtr(mode / width))
-    cut = lambda x: np.where(x > 0, log_density(x), -np.inf)  # noqa: E731
-    below = _cells(cut if positive else log_density, mode, width)[0]
+    least = 0 if positive else -np.inf
+    below = _cells(lambda x: np.where(x > least, log_density(x), -np.inf), mode, width)[0]
     shares = np.concatenate([0 * below[:1], below / below[-1]])
 
     def state(w: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ def joint_normal(
     fall = log_density(mean) - log_density(mean + 2 * root.sum(axis=-1))
     if not np.allclose(fall, 2 * size, rtol=1e-3):
         raise UnsupportedModelError(
-            f"Cannot draw the next states of {name!r}: its rows move together, and not by normal "
-            "innovations."
+            f"Cannot draw the next states of {name!r}: some of them move together, and their "
+            "density is not normal."
         )
     return mean, np.broadcast_to(root, precision.shape)

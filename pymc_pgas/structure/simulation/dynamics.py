@@ -4,6 +4,7 @@ The law's terms are cut down to one day, as the observations are. So its data ha
 can be given for the future.
 """
 
+import functools
 from collections.abc import Callable, Collection
 from functools import cached_property
 
@@ -102,7 +103,7 @@ class Dynamics(Batched):
         for rise in (0, 3 * width[first]):
             states = {k: x[first] + rise * (k[0] == self.name) for k, x in inputs.states.items()}
             one = Inputs(parameters, states, [x[first] for x in inputs.series])
-            density = lambda x, one=one: self._log_density(one, x)  # noqa: E731
+            density = functools.partial(self._log_density, one)
             masses.append(
                 conditionals.log_masses(
                     density, *conditionals.locate(density, mode[first], width[first])
