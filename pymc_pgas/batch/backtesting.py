@@ -244,8 +244,10 @@ def _refit(design: Design, rows: Any, known: int, count: int, seed: Any) -> Fore
     first = len(observed.values) - (len(rows) - known)
     if design.rows is None:
         given = predictor.parameters | _fixed(predictor.model, parameters)
-        _check_same_past(Day(centred(fitted), given, rng), predictor.day, given, design.name)
-    predictor.day.reseed(int(rng.integers(2**63)))
+        then, now = (
+            Day(m, given, np.random.default_rng(0)) for m in (centred(fitted), predictor.model)
+        )
+        _check_same_past(then, now, given, design.name)
 
     totals, days = [], []
     for step in predictor.steps(*_run_up(predictor, idata, first)):

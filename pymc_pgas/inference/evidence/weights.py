@@ -201,9 +201,9 @@ def _annealed(
         shares = np.linspace(0, 1, stages + 1) ** 2
         return constant + np.array([anneal(shares) for _ in range(count)])
 
-    # Weights are cheapest for their precision when the variance of their logs is a little under 1.
-    stages = 16
-    while 100 * 2 * stages * work < BUDGET and not np.var(weigh(12), ddof=1) < 0.8:
+    # Weights would be cheapest with a variance of their logs near 1, but their tail then heavy.
+    stages = int(np.clip(BUDGET / (1000 * work), 16, 96))
+    while 100 * 2 * stages * work < BUDGET and not np.var(weigh(16), ddof=1) < 0.35:
         stages *= 2
-    most = min(BUDGET / (stages * work), 5000)
+    most = min(BUDGET / (stages * work), 1000)
     return _enough(weigh, 30, max(100, int(most / 2)), most)

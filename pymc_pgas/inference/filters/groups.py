@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_pgas.inference.filters.laws import steppers
 from pymc_pgas.inference.filters.weigher import Weigher
@@ -50,6 +51,10 @@ class GroupFilter:
             # They came from states that the model rules out.
             lost = ~np.isfinite(self.current).all(axis=0)
             self.current[:, lost], self._moved[lost] = self.past[0][:, lost], -np.inf
+        if not self._likelihood.present[t] and gain.any():
+            # With nothing to weigh, the proposal's own weights would be the day's whole score.
+            self._moved = np.fmax(self._moved, -np.inf)
+            self._moved += special.logsumexp(self.log_weights) - special.logsumexp(self._moved)
         self.log_weights = self._moved + self._likelihood.at(t, self.current, self.past)
         self.log_weights[np.isnan(self.log_weights)] = -np.inf
 

@@ -33,10 +33,10 @@ class SingleFilter(GroupFilter):
         # The weight beyond each particle, on its nearer side.
         beyond = np.minimum(weights.cumsum(), weights[::-1].cumsum()[::-1]) - weights / 2
         tilts = -_TILT * np.log(beyond + _FURTHEST * weights.sum())
-        weights *= np.exp(tilts)
-        picks = systematic_picks(weights, self._rng, len(weights))
+        picks = systematic_picks(weights * (favours := np.exp(tilts)), self._rng, len(weights))
         self.past = states[picks][None, None]
-        self.log_weights = top + np.log(weights.mean()) - tilts[picks]
+        # Their mean stays what it was, so that a day with no data scores exactly zero.
+        self.log_weights = top + np.log(weights.sum() / (1 / favours[picks]).sum()) - tilts[picks]
 
     def _propose(self, t: int) -> tuple[np.ndarray, np.ndarray]:
         shifted = self._lattice + self._rng.random()
