@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
@@ -131,9 +132,23 @@ def test_leverage_beside_a_second_measurement():
     )
 
 
-def test_a_random_walk_in_noise_matches_kalman():
+class Absolute(ps.UnaryScalarOp):
+    def output_types(self, types):
+        return [ps.float64]
+
+    def impl(self, x):
+        return abs(x)
+
+
+@pytest.mark.filterwarnings("ignore:.*has no compiled form")
+@pytest.mark.parametrize(
+    "through",
+    [lambda step: step, pt.elemwise.Elemwise(Absolute())],
+    ids=["plain", "an op of the user's"],
+)
+def test_a_random_walk_in_noise_matches_kalman(through):
     with declaring() as model:
-        step = pm.HalfNormal("step")
+        step = through(pm.HalfNormal("step"))
         x = pm.GaussianRandomWalk("level", 0.1, step, init_dist=pm.Normal.dist(0, 2), steps=29)
         pm.Normal("y", x, 2.0, observed=RETURNS)
     exact = kalman_smoother(grid.random_walk(0.5, 0, 2, 0.1), RETURNS.to_numpy(), 2.0)

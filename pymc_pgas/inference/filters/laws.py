@@ -1,19 +1,22 @@
 """What each particle expects of its next states, before it sees the day's data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from pymc_pgas.compiler.arrange import arrange
+from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.filters.weigher import Weigher, latest_times
-from pymc_pgas.structure.density.numeric import Evaluator
+from pymc_pgas.kernels.particles.density import FIRST_MEAN, FIRST_SD, INTERCEPT, PHI, SIGMA, THETA
+from pymc_pgas.kernels.proposals.metropolis import conditional_density
+from pymc_pgas.kernels.simd.lanes import allocate
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.reading import Reading
 from pymc_pgas.structure.series import Series
 from pymc_pgas.structure.simulation import conditionals
-
-LogDensity = Callable[[np.ndarray], np.ndarray]
+from pymc_pgas.structure.simulation.conditionals import LogDensity
 
 
 class Expectation(NamedTuple):
@@ -43,11 +46,18 @@ class Expectation(NamedTuple):
         return x, self.other(x) + np.log(width) + 1.5 * np.log(2 + unit**2)
 
 
+def _table(series: Series, values: np.ndarray) -> np.ndarray:
+    """Compiled, since a parameter may pass through an op that NumPy does not have."""
+    none, clock = np.zeros(0, int), series._replace(name="", known=0)
+    density = Program(arrange([], none, clock), none, clock).density()
+    conditional_density(density, values, allocate(1))
+    return density.table[:THETA, :1]
+
+
 def transition_tables(series: Sequence[Series], values: np.ndarray) -> list[np.ndarray]:
     """The intercepts, φ's and σ's as (3, path, 1): of the first states, and of the later ones."""
-    found = Evaluator([part for each in series for part in each.transition])(values)
-    table = np.array(found, float).reshape(len(series), 5).T[..., None]
-    return [table[[3, 1, 4]], table[:3]]
+    table = np.stack([_table(each, values) for each in series], axis=1)
+    return [table[[FIRST_MEAN, PHI, FIRST_SD]], table[[INTERCEPT, PHI, SIGMA]]]
 
 
 class Stepper:
