@@ -36,8 +36,9 @@ def marginal_likelihood(
 ) -> xr.Dataset:
     """Estimate the log density of a model's data, with its paths and parameters integrated out.
 
-    The fit only says where to look, so a poor one widens the error and biases nothing. Every prior
-    must be proper, and a ``Potential`` counts as it is written, so it must have its constants.
+    The fit only says where to look: a poor one widens the error, but a mode that it missed is left
+    out, and the error does not show that. Every prior must be proper, and a ``Potential`` counts
+    as it is written, so it must have its constants.
 
     Parameters
     ----------

@@ -140,6 +140,11 @@ class Reading:
             if model.rvs_to_transforms[model[name]] is not None
         }
 
+    @property
+    def law_sources(self) -> set[str]:
+        """The names of the variables and potentials that make up the paths' laws."""
+        return {name for law in self.paths.values() for name in law.sources}
+
     def drivers(self, name: str) -> list[str]:
         """The other paths that a path's law reads."""
         read = entries_of([term.expression for term in self.terms if term.name == name])

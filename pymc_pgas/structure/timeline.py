@@ -99,7 +99,7 @@ class Timeline:
         self._share_days(model)
         #: For each term with a lead, which of its rows have one.
         self.leading = self._leading_rows()
-        laws = {name for law in reading.paths.values() for name in law.sources}
+        laws = reading.law_sources
         for potential in (each for each in model.potentials if each.name not in laws):
             with contextlib.suppress(NotDailyError):
                 self._add_potential(model, reading, potential)

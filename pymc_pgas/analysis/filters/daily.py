@@ -162,7 +162,7 @@ class Predictor:
             yield Step(time, before, cloud, predicted)
 
     def _likelihood_is_potential(self) -> bool:
-        laws = {name for law in self.plan.reading.paths.values() for name in law.sources}
+        laws = self.plan.reading.law_sources
         return any(potential.name not in laws for potential in self.model.potentials)
 
     def _cloud(self, parts: list[tuple[np.ndarray, np.ndarray]]) -> Cloud:

@@ -28,7 +28,7 @@ def log_prior_mass(model: pm.Model) -> float:
         if not rv.dtype.startswith("float"):
             raise refusal(f"{rv.name!r} is discrete")
         own = ancestors([rv], set(model.basic_RVs) - {rv})
-        flat = [v for v in own if v.owner and isinstance(v.owner.op, FlatRV | HalfFlatRV)]
+        flat = [v for v in own if v.owner and _is_flat(v)]
         flat = [v for v in flat if v is rv or v not in model.basic_RVs]
         if flat and not (flat == [rv] and _has_a_density(reading, rv.name, potentials)):
             raise ValueError(
