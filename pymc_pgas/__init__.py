@@ -1,5 +1,13 @@
 """Fast, exact stochastic volatility models in PyMC, by joint particle Gibbs."""
 
+import sys
+import warnings
+
+# `python -m pymc_pgas` imports this file, and so PyMC, before it runs a line of the demonstration.
+if sys.argv[:1] == ["-m"] and sys.orig_argv[-len(sys.argv) :][0] in (__name__, f"-m{__name__}"):
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+
 from pymc_pgas import datasets
 from pymc_pgas.analysis.covariances import covariance
 from pymc_pgas.analysis.evidence import bayes_factors, marginal_likelihood

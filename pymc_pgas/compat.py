@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import arviz
 import numpy as np
 import xarray as xr
 from pymc.distributions import multivariate
@@ -65,6 +64,8 @@ def inner_graph(op: Any) -> Any:
 
 def pareto_k(log_weights: np.ndarray) -> float:
     """The shape of the tail of some importance weights."""
+    import arviz  # PyMC 6 does without it, and it is slow to import.
+
     logs = np.maximum(log_weights - log_weights.max(), -700)
     if hasattr(arviz, "psislw"):
         return float(arviz.psislw(logs)[1])

@@ -93,9 +93,26 @@ class _Kernel(CPUDispatcher):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return _call(super().__call__, *args, **kwargs)
 
+    @functools.cached_property
+    def unchecked(self) -> Callable[..., Any]:
+        """The compiled form, which saves the 10 µs that numba takes to look at the arguments."""
+        types = _argument_types(self.py_func)
+        with global_compiler_lock:
+            if types not in self.overloads:  # Another thread may have held the lock for this.
+                self.compile(types)
+            # A caller's literal argument, such as 0, would otherwise compile it a second time.
+            self.disable_compile()
+        return functools.partial(_call, self.overloads[types].entry_point)
+
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep it on disk."""
+    _KERNELS.append(compiled := late_kernel(function))
+    return compiled
+
+
+def late_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that no chain needs, and so is not compiled until its first use."""
     compiled = _Kernel(function, targetoptions={"nopython": True, "boundscheck": None, **_OPTIONS})
     if _CACHE is not None:
         default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
@@ -103,7 +120,6 @@ def kernel(function: Callable[..., Any]) -> Any:
             compiled.enable_caching()
         finally:
             numba.config.CACHE_DIR = default
-    _KERNELS.append(compiled)
     return compiled
 
 
@@ -120,22 +136,11 @@ def formula(function: Callable[..., Any]) -> Any:
 def load_kernels(gaussian: bool = False) -> None:
     """Load or compile the kernels now, so that worker processes do not each do it.
 
-    Those for Gaussian blocks wait until they are asked for. Each also gets `unchecked`, its
-    compiled form, which saves the 10 µs that numba takes to look at the types of its arguments.
+    Those for Gaussian blocks wait until they are asked for.
     """
     for function in _KERNELS:
-        wanted = gaussian or ".gaussian." not in function.__module__
-        if wanted and not hasattr(function, "unchecked"):
-            _load(function)
-
-
-@global_compiler_lock
-def _load(function: Any) -> None:
-    if not hasattr(function, "unchecked"):  # Another thread may have held the lock for this.
-        entry = function.compile(_argument_types(function.py_func))
-        # A caller's literal argument, such as 0, would otherwise compile it a second time.
-        function.disable_compile()
-        function.unchecked = functools.partial(_call, entry)
+        if gaussian or ".gaussian." not in function.__module__:
+            _ = function.unchecked
 
 
 def _argument_types(owner: Any) -> tuple[Any, ...]:

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage, special
+import scipy
+from scipy import special
 
 from pymc_pgas.compiler.arrange import arrange
 from pymc_pgas.compiler.program import Program
@@ -75,7 +76,7 @@ class Summed(Likelihood):
         self.program, self._density, self._rng = program, program.density(), rng
         self._centres = draws.mean(axis=0)[:, None]
         self._scales = (
-            0.8 * np.sqrt(ndimage.uniform_filter1d(draws.var(axis=0), 5))[:, None] + 1e-12
+            0.8 * np.sqrt(scipy.ndimage.uniform_filter1d(draws.var(axis=0), 5))[:, None] + 1e-12
         )
         self.work = 4 * WIDTH**2 * program.length
 

@@ -4,7 +4,8 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_pgas.inference.evidence.likelihoods import (
     LOG_ROOT_TAU,
@@ -142,7 +143,8 @@ def _sampled(
             return np.array([at(mean) for _ in range(count)])
         # The wide one covers such tails as μ has where φ is near 1.
         parts = [
-            stats.multivariate_t(shape=np.eye(size) * k, df=df) for k, df in ((1, 6 + size), (2, 2))
+            scipy.stats.multivariate_t(shape=np.eye(size) * k, df=df)
+            for k, df in ((1, 6 + size), (2, 2))
         ]
         near, wide = (part.rvs(count, rng).reshape(count, size) for part in parts)
         steps = np.where(rng.random((count, 1)) < 0.75, near, wide)

@@ -19,6 +19,7 @@ from pymc_pgas.kernels.jit import (
     Stream,
     formula,
     kernel,
+    late_kernel,
     routine,
 )
 from pymc_pgas.kernels.particles.density import (
@@ -262,7 +263,7 @@ def _restart(
         particles.current[i // WIDTH, i % WIDTH] = 0.0
 
 
-@kernel
+@late_kernel
 def estimate_likelihood(
     density: Density,
     guide: Guide,
@@ -289,7 +290,7 @@ def estimate_likelihood(
     return result + first_lane(sites)
 
 
-@kernel
+@late_kernel
 def weigh_alone(density: Density, values: Floats, states: Stack, t: int, out: Matrix) -> None:
     """out = ℓ_t for particles of one path, whose states are at t and at the time before."""
     prepare(density, values)
@@ -299,7 +300,7 @@ def weigh_alone(density: Density, values: Floats, states: Stack, t: int, out: Ma
         put(out, group, at_least(get(out, group), -np.inf))
 
 
-@kernel
+@late_kernel
 def weigh(density: Density, values: Floats, states: Stack, t: int, out: Matrix) -> None:
     """out = ℓ_t for particles of several paths. Their states, (path, group, lane), stand as θ."""
     for group in range(len(out)):

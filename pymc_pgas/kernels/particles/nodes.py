@@ -6,7 +6,7 @@ It asks nothing of the transitions' shape, so it serves where a Gaussian guide w
 
 import numpy as np
 
-from pymc_pgas.kernels.jit import Floats, Stack, kernel
+from pymc_pgas.kernels.jit import Floats, Stack, late_kernel
 from pymc_pgas.kernels.particles.density import Density, log_likelihood, prepare, set_theta
 from pymc_pgas.kernels.simd.lanes import address, at_least, exp, get, put, repeat, total
 from pymc_pgas.kernels.simd.vector import WIDTH
@@ -14,7 +14,7 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 OLD, NEW, SPARE = range(3)
 
 
-@kernel
+@late_kernel
 def sum_over_nodes(
     density: Density, values: Floats, nodes: Stack, widths: Stack, work: Stack
 ) -> float:

@@ -13,12 +13,12 @@ import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
+import scipy
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.traversal import toposort, walk
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
-from scipy import stats
 
 from pymc_pgas.structure.density.translator import value_inputs
 from pymc_pgas.structure.dimensions import dimensions
@@ -193,7 +193,7 @@ class PotentialReader:
             base, slopes, scale, nu = (found[part] for part in outputs[:4])
             errors = base + np.einsum("tij,tj->ti", slopes, y.reshape(base.shape))
             with np.errstate(all="ignore"):
-                terms = stats.t.logpdf(errors, nu, scale=scale).sum(axis=1)
+                terms = scipy.stats.t.logpdf(errors, nu, scale=scale).sum(axis=1)
                 terms += np.linalg.slogdet(slopes)[1]
                 gaps.append(terms.sum() - np.sum(found[output]))
             magnitude = max(magnitude, np.abs(terms).sum())
