@@ -26,7 +26,7 @@ from pymc_pgas.kernels.particles.density import (
     set_theta,
 )
 from pymc_pgas.kernels.particles.guide import CURRENT, OFFSET, SD, SLOPE, TERMS, Guide, build_chain
-from pymc_pgas.kernels.particles.weights import leave_first
+from pymc_pgas.kernels.proposals.far_side import cross_over
 from pymc_pgas.kernels.simd.lanes import (
     Lanes,
     address,
@@ -59,6 +59,7 @@ class Proposal(NamedTuple):
     far: float  # the squared distance from the mean, in standard units, at which the tails begin
     steps: Matrix  # (u, lane): each lane's u, from the mean and in standard units
     log_weights: Matrix  # (1, lane)
+    work: Matrix  # for `cross_over`
 
 
 @kernel
@@ -181,7 +182,7 @@ def _accept(
     put(weights, 0, get(weights, 0) - log_proposal)
     for lane in range(proposal.tries + 1, weights.shape[1]):
         weights[0, lane] = -np.inf
-    lane, acceptance = leave_first(weights, weights, stream)
+    lane, acceptance = cross_over(weights, proposal.steps, proposal.work, stream)
     for k in range(len(density.coordinates)):
         values[density.coordinates[k]] = density.table[THETA + k, lane]
     return lane, acceptance
