@@ -20,7 +20,7 @@ from pymc_pgas.inference.updates.centred import CentredUpdate
 from pymc_pgas.inference.updates.columns import ColumnUpdate
 from pymc_pgas.inference.updates.covariance import CovarianceUpdate
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
-from pymc_pgas.inference.updates.panel import PanelUpdate
+from pymc_pgas.inference.updates.panel import PERIOD, PanelUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.rounds import RoundsUpdate
@@ -60,6 +60,13 @@ _OF_PATHS = {"update_rate": Statistic(float, _share), "resamplings": Statistic(i
 
 class Plan(Roles):
     """The variables' roles, and the updates that follow from them. Each call makes new updates."""
+
+    def sweep_period(self, method: str) -> int:
+        """Where the joint step moves every state, a sweep only frees one that sticks."""
+        in_panel = {growth.series.name for growth in self.growths.values()}
+        if method != "guided" or not in_panel.union(self.carried).issuperset(self.paths):
+            return 1
+        return PERIOD if in_panel else 3
 
     def path_schedule(self, names: list[str], method: str, particles: int) -> Schedule:
         spaces = [space for space in self.spaces if space.series.name in names]
@@ -135,7 +142,12 @@ class Plan(Roles):
             return moves, outer
         # The loadings' moves shift the factors' paths, whether or not this step moves those.
         programs = [space.program for space in self.spaces]
-        return moves, [PanelUpdate(self.panel, inner, programs, self._loadings(owned)), *outer]
+        marginal = self.panel_marginal(owned) if method == "guided" and len(owned) else None
+        together = GaussianUpdate(marginal, programs, journeys=1) if marginal else None
+        panel = PanelUpdate(
+            self.panel, self.growths, inner, programs, self._loadings(owned), together
+        )
+        return moves, [panel, *outer]
 
     def _loadings(self, owned: np.ndarray) -> Loadings | None:
         with contextlib.suppress(NotImplementedError):

@@ -9,12 +9,14 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_pgas.compiler.arrange import arrange
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.compiler.sheets import padded
 from pymc_pgas.compiler.verification import verify
 from pymc_pgas.inference.gaussian.banded import BandedPath
 from pymc_pgas.inference.gaussian.choice import (
     by_columns,
     can_draw,
     choose_blocks,
+    choose_growths,
     choose_panel,
     choose_pooled,
     choose_scales,
@@ -26,7 +28,7 @@ from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.errors import UnsupportedModelError, no_path
-from pymc_pgas.structure.gaussian.blocks import Block
+from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 from pymc_pgas.structure.gaussian.squares import NotQuadraticError
 from pymc_pgas.structure.paths import is_ar1, is_time_series
 from pymc_pgas.structure.reading import reading_for
@@ -104,6 +106,8 @@ class Roles:
         if self.panel:
             names = reading.owners(np.intersect1d(self.panel.block.inputs(), self._free))
             self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_WIDE]
+        #: The lines whose paths move together, with the factors integrated out.
+        self.growths = choose_growths(reading, self.panel, chains) if self.panel else {}
         #: For each continuous variable but the paths and the gaps, all that its prior depends on.
         self.hyperparameters = {
             rv.name: {v.name for v in ancestors(rv.owner.inputs) if v in model.free_RVs}
@@ -149,7 +153,7 @@ class Roles:
         if not panel or (number := panel.line_of(series.entries)) is None:
             return None
         if space not in self._integrated:
-            line, days = panel.lines[number], panel.places.shape[1]
+            line, days = panel.lines[number], padded(panel.places.shape[1])
             rows = (
                 self.reading.length + row * days + line.days for row in (MEAN, VARIANCE, MIXING)
             )
@@ -186,6 +190,21 @@ class Roles:
             else:
                 marginal = Marginal(reading.terms, reading.length, block, scales)
                 marginal.verify(reading, values)
+            self._marginals[key] = marginal
+        return self._marginals[key]
+
+    def panel_marginal(self, owned: np.ndarray) -> Marginal | None:
+        """The density of the paths in `growths` and of their parameters, less the panel's lines."""
+        if not (self.panel and self.growths):
+            return None
+        reading, block = self.reading, self.panel.block
+        series = [growth.series for growth in self.growths.values()]
+        own = entries_of([part for each in series for part in each.transition])
+        scales = Scales(np.setdiff1d(np.intersect1d(own, owned), block.inputs()), series)
+        if (key := (block, scales.coordinates.tobytes())) not in self._marginals:
+            terms = [term for term in reading.terms if term not in block.squares]
+            marginal = Marginal(terms, reading.length, NO_BLOCK, scales)
+            marginal.verify(reading, trial_point(reading), left_out=list(block.squares))
             self._marginals[key] = marginal
         return self._marginals[key]
 

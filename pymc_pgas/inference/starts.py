@@ -16,6 +16,8 @@ from pymc_pgas.structure.simulation.imputation import prior_draw
 
 #: When parts of a model are updated given each other, one search for the mode is not enough.
 RESTARTS = (2, 6, 16, 48)
+#: The tuning draws after which Hamiltonian moves are trusted to carry a path.
+SETTLING = 32
 
 
 def is_flat(path: np.ndarray) -> bool:

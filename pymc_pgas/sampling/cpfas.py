@@ -9,21 +9,20 @@ from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.plan import Plan
+from pymc_pgas.inference.starts import SETTLING
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.memory import check_particles
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.simulation.imputation import Point
 
-_PERIOD = 3
-
 
 class CPFAS(ParticleGibbsStep):
     """Updates latent paths by the conditional particle filter with ancestor sampling.
 
     Missing observations are integrated out, and then drawn. Several paths are updated in turn,
-    each given the others. If `JointMetropolis` moves them all with a Gaussian block, this step
-    sweeps in every third draw after tuning, and repeats its statistics in between.
+    each given the others. If `JointMetropolis` moves them all at once, as with a trend or factors,
+    this step sweeps only in some draws, and repeats its statistics in between.
 
     Parameters
     ----------
@@ -86,17 +85,16 @@ class CPFAS(ParticleGibbsStep):
         self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
         shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
         self._statistics = {**shapes, "warning": (SamplerWarning, None)}
-        # The joint step moves every state of such paths, and a sweep only frees one that sticks.
-        carried = self.method == "guided" and self.plan.carried.issuperset(self.plan.paths)
-        self._period = _PERIOD if carried else 1
+        self._period = self.plan.sweep_period(self.method)
         return self._schedule.programs
 
     def _start(self, values: np.ndarray) -> None:
         self._schedule.start(values, self.rng, self.tune)
-        self.updates, self._kept = self._schedule.updates, 0
+        self.updates, self._kept, self._tuned = self._schedule.updates, 0, 0
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
-        self._rested = self._kept % self._period > 0 and not self.tune
+        self._rested = (self._tuned + self._kept) % self._period > 0 and self._tuned >= SETTLING
+        self._tuned += self.tune
         if not self._rested:
             self._latest = self._schedule.step(values, self._stream, self.tune)
         statistics = dict(self._latest)

@@ -162,13 +162,13 @@ def test_the_force_is_the_slope_of_the_density_with_the_block_integrated_out(for
     plan, rng = plan_for(declare(form)), np.random.default_rng(3)
     [(block, scales)] = plan.scales.items()
     density, motion, _ = plan.marginal(block, scales).arrays()
-    values, size = plan.reading.flatten(plan.reading.near_the_start(rng, 0.3)), len(scales.entries)
+    values = plan.reading.flatten(plan.reading.near_the_start(rng, 0.3))
     step = np.zeros(len(values))
-    step[scales.entries] = 1e-5 * rng.standard_normal(size)
+    step[scales.entries] = 1e-5 * rng.standard_normal(len(scales.entries))
 
     def visit(point):
         height = hamiltonian.measure(density, motion, point)
-        return height, *motion.vectors[[hamiltonian.POSITION, hamiltonian.FORCE], :size]
+        return height, *motion.vectors[[hamiltonian.POSITION, hamiltonian.FORCE]]
 
     (low, start, _), (_, middle, force), (high, end, _) = (
         visit(values + k * step) for k in (-1, 0, 1)

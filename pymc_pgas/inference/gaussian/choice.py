@@ -11,7 +11,7 @@ from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
-from pymc_pgas.structure.gaussian.panel import Panel, find_panel
+from pymc_pgas.structure.gaussian.panel import Growth, Panel, find_panel
 from pymc_pgas.structure.reading import Reading
 from pymc_pgas.structure.series import Series
 
@@ -113,6 +113,20 @@ def choose_scales(
     wanted = np.setdiff1d(np.intersect1d(wanted, free), still)
     names = [n for n in reading.owners(wanted) if len(reading.entries([n])) <= MOST_SCALES]
     return Scales(np.intersect1d(reading.entries(names), wanted), moved)
+
+
+def choose_growths(reading: Reading, panel: Panel, paths: Collection[str]) -> dict[int, Growth]:
+    """The lines whose paths can all move at once with the factors integrated out."""
+    values = trial_point(reading)
+    growths: dict[int, Growth] = {}
+    rigid = np.append(reading.entries({each.name for each in reading.series}), panel.places)
+    for name in paths:
+        rows = [series for series in reading.series if series.name == name]
+        own = entries_of([part for series in rows for part in series.transition])
+        if all(series.is_linear for series in rows) and not np.isin(own, rigid).any():
+            found = [each for series in rows if (each := panel.growth(series, values))]
+            growths.update(found if len(found) == len(rows) else [])
+    return growths
 
 
 def choose_pooled(

@@ -1,15 +1,18 @@
 """Evaluates a panel's lines, with an entry for every day."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_pgas.kernels.gaussian.daily import new_lines
+from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.expressions import Expression, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator
-from pymc_pgas.structure.gaussian.panel import Line, Panel
+from pymc_pgas.structure.gaussian.panel import Growth, Line, Panel
 
-#: While a path moves without the factors, a row of each of these follows the flat point.
+#: While a path moves without the factors, a padded row of each of these follows the flat point.
 MEAN, VARIANCE, MIXING = range(3)
 
 
@@ -33,8 +36,8 @@ class LineReader:
         self._precision, self._offset = _simplified(weight * -2), _simplified(offset)
         self._power = _simplified(power) if power else None
         self._loadings = _simplified(*line.coefficients)
-        self._steady = not any(each.varies for each in line.coefficients)
-        self._known = (
+        self.steady = not any(each.varies for each in line.coefficients)
+        self.known = (
             None if entries_of([offset]).size else self._spread(self._offset(np.zeros(0))[0])
         )
 
@@ -44,10 +47,10 @@ class LineReader:
         return row
 
     def residuals(self, values: np.ndarray) -> Residuals:
-        loadings = np.zeros((self._count, 1 if self._steady else self._length))
+        loadings = np.zeros((self._count, 1 if self.steady else self._length))
         for column, part in zip(self._columns, self._loadings(values), strict=True):
-            loadings[column] += part if self._steady else self._spread(part)
-        offset = self._spread(self._offset(values)[0]) if self._known is None else self._known
+            loadings[column] += part if self.steady else self._spread(part)
+        offset = self._spread(self._offset(values)[0]) if self.known is None else self.known
         return Residuals(loadings, offset)
 
     def power(self, values: np.ndarray) -> np.ndarray | None:
@@ -59,6 +62,63 @@ class LineReader:
         row = np.zeros(self._length)
         row[self._days] = np.where(np.isnan(values), 0, values)
         return row
+
+
+class LineTable:
+    """All of a panel's lines, as the kernels take them. `growths` has some lines' paths."""
+
+    def __init__(self, panel: Panel, growths: Mapping[int, Growth], values: np.ndarray) -> None:
+        self._places, self._growths = panel.places, growths
+        self.readers = [LineReader(line, panel) for line in panel.lines]
+        steady = all(reader.steady for reader in self.readers)
+        count, days = panel.places.shape
+        self.lines = new_lines(len(panel.lines), count, days, steady)
+        #: For each line with Student-t errors, the draws that make it normal.
+        self.mixing: dict[int, np.ndarray] = {}
+        self._fixed: set[int] = set()
+        for k, (line, reader) in enumerate(zip(panel.lines, self.readers, strict=True)):
+            read = entries_of([line.square.weight])
+            if k in growths:
+                self.lines.starts[k], self.lines.rates[k] = growths[k].series.start, growths[k].rate
+                read = np.setdiff1d(read, growths[k].series.entries)
+            self._put(self.lines.offsets[:, k], reader.residuals(values).offset)
+            self.read_precision(k, values)
+            if not (len(read) or line.square.power):
+                self._fixed.add(k)
+
+    def read(self, values: np.ndarray, rng: np.random.Generator) -> None:
+        lines = self.lines
+        for k, reader in enumerate(self.readers):
+            residuals = reader.residuals(values)
+            if reader.steady:
+                lines.loadings[:, k] = residuals.loadings
+            else:
+                for j, row in enumerate(residuals.loadings):
+                    self._put(lines.loadings[:, k, j], row)
+            if reader.known is None:
+                self._put(lines.offsets[:, k], residuals.offset)
+            if (power := reader.power(values)) is not None:
+                sizes = -0.5 * reader.precision(values) * residuals.at(values[self._places]) ** 2
+                self.mixing[k] = mixing_draws(power, sizes, rng)
+            self.read_precision(k, values)
+
+    def read_precision(self, k: int, values: np.ndarray) -> None:
+        if k not in self._fixed:
+            base = self.readers[k].precision(values) * self.mixing.get(k, 1.0)
+            if growth := self._growths.get(k):
+                base *= np.exp(-growth.rate * values[growth.series.start :][: len(base)])
+            self._put(self.lines.bases[:, k], base)
+
+    def _put(self, weeks: np.ndarray, days: np.ndarray) -> None:
+        weeks[:] = np.append(days, np.zeros(-len(days) % WIDTH)).reshape(-1, WIDTH)
+
+
+def mixing_draws(powers: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The multipliers that turn a Student-t's terms, power × log1p(size), into a normal's.
+
+    (1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma.
+    """
+    return -rng.standard_gamma(0 - powers) / (1 + sizes)
 
 
 def _simplified(*expressions: Expression) -> Evaluator:

@@ -5,13 +5,12 @@ creep. A column can be scaled, with its factor's log-variance shifted to match (
 Frühwirth-Schnatter and Lopes 2017); and a factor can take in a share of the others.
 """
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 from scipy import linalg
 
 from pymc_pgas.data.components import principal_loadings
-from pymc_pgas.inference.gaussian.factors import Residuals
+from pymc_pgas.inference.gaussian.factors import LineReader
+from pymc_pgas.kernels.gaussian.daily import Lines
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.gaussian.panel import Line, Panel
@@ -74,15 +73,15 @@ class Loadings:
         """For each factor's line, how its path rises with the log of the factor's variance."""
         return {k: -each.shift / 2 for k, each in zip(self.own, self._scalings, strict=True)}
 
-    def start(self, values: np.ndarray, read: Callable[[], Sequence[Residuals]]) -> None:
+    def start(self, values: np.ndarray, readers: list[LineReader]) -> None:
         """From PyMC's zeros, go to the principal components, turned to suit the fixed zeros."""
         linear = self._entries[self._free & ~self._logs]
         if values[linear].any() or values[self._places].any() or not self._free.any():
             return
         values[linear] = 1.0
-        residuals = read()
-        table = np.array([residuals[k].offset for k in self.assets])
-        present = self._table(residuals)
+        residuals = [readers[k].residuals(values) for k in self.assets]
+        table = np.array([each.offset for each in residuals])
+        present = np.array([each.loadings[:, 0] for each in residuals])
         found = _turned(principal_loadings(table, len(self.own)), self._present)
         signs = np.sign((found * present * self._logs).sum(axis=0))
         wanted = found * np.where(signs, signs, np.sign((found * present).sum(axis=0)))
@@ -90,18 +89,17 @@ class Loadings:
             ratios = np.nan_to_num(wanted / present, nan=0, posinf=0, neginf=0)
         self._multiply(values, np.where(self._logs, np.abs(ratios) + 1e-9, ratios))
 
-    def move(
-        self,
-        values: np.ndarray,
-        residuals: Sequence[Residuals],
-        precisions: Sequence[np.ndarray],
-        rng: np.random.Generator,
-    ) -> None:
+    def levels(self, lines: Lines, weights: np.ndarray) -> np.ndarray:
+        """How high each factor's path is likely to lie, from its column's weighted size."""
+        squares = weights @ lines.loadings[0, :, :, 0] ** 2
+        return np.array([each.shift for each in self._scalings]) * np.log(squares + 1e-300) / 2
+
+    def move(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
         if not self._free.any():
             return
-        residuals = list(residuals)
+        table = lines.loadings[0, :, :, 0].copy()
         for column in [*range(len(self.own))] * 2 if len(self.own) > 1 else ():
-            self._shear(values, column, residuals, precisions, rng)
+            self._shear(values, column, table, lines, rng)
         for scaling in self._scalings:
             scaling.move(values, self._logs[:, scaling.column], rng)
 
@@ -109,49 +107,40 @@ class Loadings:
         self,
         values: np.ndarray,
         column: int,
-        residuals: list[Residuals],
-        precisions: Sequence[np.ndarray],
+        table: np.ndarray,
+        lines: Lines,
         rng: np.random.Generator,
     ) -> None:
         """A factor takes in shares of the others, and the free loadings make up for it.
 
         The lines that cannot are normal in the shares. The loadings' prior may turn the move back.
         """
-        factors, table = values[self._places], self._table(residuals)
-        others = np.arange(len(factors)) != column
-        changed = {
-            k: ~free
-            for k, free, row in zip(self.assets, self._free, table, strict=True)
-            if row[column]
-        }
-        precision, pull = np.zeros((others.sum(),) * 2), np.zeros(others.sum())
-        for k, fixed in (changed | {self.own[column]: others}).items():
-            if fixed[others].any():
-                design = residuals[k].loadings[column] * (factors * fixed[:, None])[others]
-                precision += design * precisions[k] @ design.T
-                pull -= design * precisions[k] @ residuals[k].at(factors)
-        try:
-            root = np.linalg.cholesky(precision)
-        except np.linalg.LinAlgError:
+        factors = values[self._places]
+        count, days = factors.shape
+        others, fixed = np.arange(count) != column, np.ones(table.shape, bool)
+        fixed[self.assets] = ~self._free
+        precision, pull = np.zeros((count - 1,) * 2), np.zeros(count - 1)
+        for k in np.flatnonzero(fixed[:, others].any(axis=1) & (table[:, column] != 0)):
+            design = (table[k, column] * fixed[k, others])[:, None] * factors[others]
+            weighted = design * lines.precisions[:, k].ravel()[:days]
+            precision += weighted @ design.T
+            pull -= weighted @ (lines.offsets[:, k].ravel()[:days] + table[k] @ factors)
+        root, failed = linalg.lapack.dpotrf(precision, lower=True)
+        if failed:
             return
-        shares = np.zeros(len(factors))
-        shares[others] = np.linalg.solve(
-            root.T, np.linalg.solve(root, pull) + rng.standard_normal(len(root))
-        )
-        kept, before = values[self._entries], self._prior(values)
+        shares = np.zeros(count)
+        noise = root @ rng.standard_normal(count - 1)
+        shares[others] = linalg.lapack.dpotrs(root, pull + noise, lower=True)[0]
+        kept, before, assets = values[self._entries], self._prior(values), table[self.assets]
         with np.errstate(all="ignore"):
-            ratios = np.where(self._free, 1 - np.outer(table[:, column], shares) / table, 1)
+            ratios = np.where(self._free, 1 - np.outer(assets[:, column], shares) / assets, 1)
             self._multiply(values, ratios)
             gain = self._prior(values) - before - np.log(ratios[self._logs]).sum()
         if gain > -rng.standard_exponential():
             values[self._places[column]] += shares @ factors
-            for k, row in zip(self.assets, table * ratios, strict=True):
-                residuals[k] = Residuals(row[:, None], residuals[k].offset)
+            table[self.assets] *= ratios
         else:
             values[self._entries[self._free]] = kept[self._free]
-
-    def _table(self, residuals: Sequence[Residuals]) -> np.ndarray:
-        return np.array([residuals[k].loadings[:, 0] for k in self.assets])
 
     def _multiply(self, values: np.ndarray, ratios: np.ndarray) -> None:
         linear = self._free & ~self._logs

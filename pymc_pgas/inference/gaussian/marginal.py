@@ -11,12 +11,16 @@ from pymc_pgas.compiler.verification import verify_block
 from pymc_pgas.inference.gaussian.layout import Layout, Rows, slot_entries
 from pymc_pgas.kernels.gaussian import hamiltonian, innovations
 from pymc_pgas.kernels.gaussian.collapsed import FUNCTIONS, Collapsed
+from pymc_pgas.kernels.gaussian.daily import new_lines
 from pymc_pgas.kernels.gaussian.hamiltonian import Motion
 from pymc_pgas.kernels.jit import load_kernels
+from pymc_pgas.kernels.simd.lanes import allocate
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.derivatives import gradient
-from pymc_pgas.structure.density.expressions import Expression, Term, combine, walk
+from pymc_pgas.structure.density.expressions import Expression, Term, combine, entries_of, walk
+from pymc_pgas.structure.density.numeric import Total
+from pymc_pgas.structure.density.rows import stack_rows
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.gaussian.squares import Square
 from pymc_pgas.structure.reading import Reading
@@ -36,6 +40,13 @@ class Scales(NamedTuple):
     @property
     def entries(self) -> np.ndarray:
         return np.append(self.states, self.coordinates)
+
+    def families(self) -> list[np.ndarray]:
+        """For each path, the numbers of the coordinates that set its transitions alone."""
+        reads = np.array([np.isin(self.coordinates, entries_of(s.transition)) for s in self.series])
+        return (
+            [np.flatnonzero(own) for own in reads & (reads.sum(axis=0) == 1)] if len(reads) else []
+        )
 
 
 class Marginal:
@@ -77,24 +88,37 @@ class Marginal:
             np.zeros((4, len(layout.entries) + 2 * WIDTH)),
             np.zeros(max(len(each.weights) for each in squares)),
         )
-        bounds = np.cumsum([0, *(s.length for s in series)])
-        paths = innovations.Paths(
-            np.array([s.start for s in series], np.int64),
-            bounds,
-            self._transitions,
-            np.zeros((2, bounds[-1])),
-            np.zeros((len(series), 6, WIDTH)),
-            np.zeros((bounds[-1], 3, WIDTH)),
-        )
-        size, vectors = len(coordinates), np.zeros((5, len(moved) + 2 * WIDTH))
-        motion = Motion(paths, coordinates, moved, np.zeros(size), np.eye(size), vectors)
+        paths, size = _grouped(series, self._transitions), len(coordinates)
+        vectors = allocate(5, paths.bounds[-1] + size // WIDTH + 3).reshape(5, -1)
+        lines = new_lines(0, 0, 0)
+        motion = Motion(paths, lines, coordinates, moved, np.zeros(size), np.eye(size), vectors)
         return density, motion, list(powers)
 
     def log_density(self) -> Callable[[np.ndarray], float]:
         return functools.partial(_log_density, *self.arrays())
 
-    def verify(self, reading: Reading, values: np.ndarray) -> None:
-        verify_block(reading, self.names, self.log_density(), values, self.scales.entries)
+    def verify(self, reading: Reading, values: np.ndarray, left_out: Sequence[Term] = ()) -> None:
+        own, rest = self.log_density(), Total(left_out)
+        verify_block(reading, self.names, lambda x: own(x) + rest(x), values, self.scales.entries)
+
+
+def _grouped(series: Sequence[Series], transitions: np.ndarray) -> innovations.Paths:
+    """A spare lane borrows the parameters of its group's first path."""
+    lengths = np.array([each.length for each in series], np.int64)
+    members = np.full((0, WIDTH), -1)
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        members = np.append(members, [*alike, *[-1] * (-len(alike) % WIDTH)]).reshape(-1, WIDTH)
+    bounds = np.append(0, lengths[members[:, 0]].cumsum())
+    return innovations.Paths(
+        np.array([*(each.start for each in series), -1], np.int32)[members],
+        bounds,
+        transitions[np.where(members < 0, members[:, :1], members).ravel()],
+        allocate(bounds[-1], 2),
+        allocate(len(members)),
+        allocate(len(members), innovations.PARAMETERS),
+        allocate(bounds[-1], innovations.COLUMNS),
+    )
 
 
 def _log_density(
@@ -102,11 +126,11 @@ def _log_density(
 ) -> float:
     """The model's own, with nothing integrated out, and up to a constant."""
     hamiltonian.measure(density, motion, values)
-    work, parameters = density.work[0], motion.paths.parameters[:, :, 0]
-    z = motion.vectors[hamiltonian.POSITION, : motion.paths.bounds[-1]]
-    total = work[density.rest] - 0.5 * z @ z
-    total -= np.log(parameters[:, innovations.SIGMA]) @ (np.diff(motion.paths.bounds) - 1)
-    total -= np.log(parameters[:, innovations.FIRST_SD]).sum()
+    work, paths = density.work[0], motion.paths
+    z = motion.vectors[hamiltonian.POSITION, : paths.bounds[-1] * WIDTH]
+    lengths, used = np.diff(paths.bounds).repeat(WIDTH), paths.starts.ravel() >= 0
+    sds = np.log(work[paths.transitions[used][:, [innovations.SIGMA, innovations.FIRST_SD]]])
+    total = work[density.rest] - 0.5 * z @ z - sds[:, 0] @ (lengths[used] - 1) - sds[:, 1].sum()
     for squares, places in zip((density.still, density.moving), powers, strict=True):
         terms, heavy = squares.weights * squares.residuals**2, places >= 0
         total += terms[~heavy].sum() + work[places[heavy]] @ np.log1p(terms[heavy])
@@ -157,10 +181,15 @@ class _Sheet:
         columns = places(weight), places(offset), self._places(power, rows) if power else none
         return [Rows(slot_entries(square, rows), data, np.column_stack(factors), *columns)]
 
-    def add_transitions(self, series: Sequence[Series]) -> int:
-        first = self._end
-        self._transitions = [self._column(part, 1) for s in series for part in s.transition]
-        return first
+    def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
+        """The places of each path's parameters. Those of one form share their code."""
+        places = np.zeros((len(series), innovations.PARAMETERS), np.int32)
+        for k, parts in enumerate(zip(*(each.transition for each in series), strict=True)):
+            for members, stacked in stack_rows(parts):
+                column = self._column(stacked, len(members) if stacked.varies else 1)
+                places[members, k] = column.places + np.arange(column.rows)
+                self._transitions.append(column)
+        return places
 
     def functions(self) -> dict[str, list[Column]]:
         columns = self._columns.values()

@@ -7,8 +7,9 @@ from scipy import linalg, sparse
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.columns import Columns
+from pymc_pgas.inference.gaussian.factors import mixing_draws
 from pymc_pgas.inference.updates.base import Report, Update
-from pymc_pgas.inference.updates.gaussian import improper, mixing_draws
+from pymc_pgas.inference.updates.gaussian import improper
 from pymc_pgas.kernels.gaussian.collapsed import SINGULAR
 
 

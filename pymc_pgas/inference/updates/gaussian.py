@@ -3,15 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.gaussian.factors import mixing_draws
 from pymc_pgas.inference.gaussian.marginal import Marginal
 from pymc_pgas.inference.gaussian.tuning import Tuner
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.kernels.gaussian.collapsed import read_point
+from pymc_pgas.kernels.gaussian.daily import Lines
 from pymc_pgas.kernels.gaussian.hamiltonian import anneal, move_and_draw
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.simd.random import new_stream
@@ -31,6 +33,7 @@ class GaussianUpdate(Update):
 
     marginal: Marginal
     paths: list[Program]  # of the paths that it moves, in the block or among the scales
+    journeys: int = field(default=2, kw_only=True)  # in each draw, if the scales include a path
 
     needs_tuning = True
 
@@ -46,14 +49,26 @@ class GaussianUpdate(Update):
         self._rng, self._failures, self._begun = rng, 0, False
         self._tuner: Tuner | None = None
         # A path has many states to get wrong, and one journey in five is turned back.
-        self._journeys = 2 if self.marginal.scales.series else 1
+        self._journeys = self.journeys if self.marginal.scales.series else 1
         self._move(values, new_stream(rng), 0.0, 0)
+
+    def add_lines(self, lines: Lines) -> None:
+        """Once started, make a factor model's lines a part of the density."""
+        self._motion = self._motion._replace(lines=lines)
+
+    def set_levels(self, starts: np.ndarray, levels: np.ndarray) -> None:
+        """The sites of the paths that begin at these places are to rise and fall with `levels`."""
+        paths = self._motion.paths
+        for start, level in zip(starts, levels, strict=True):
+            paths.levels[paths.starts == start] = level
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         if not len(self._motion.moved):
             self._move(values, stream, 0.0, 0)
             return {}
-        self._tuner = self._tuner or Tuner(self._density, self._motion, values, self._rng)
+        if not self._tuner:
+            families = self.marginal.scales.families()
+            self._tuner = Tuner(self._density, self._motion, families, values, self._rng)
         self._acceptance = self._move(values, stream, *self._tuner.journey())
         return {"accept_rate": self._acceptance}
 
@@ -102,14 +117,6 @@ class GaussianUpdate(Update):
         for squares, rows, powers in self._heavy:
             sizes = work[squares.weight_places[rows]] * squares.residuals[rows] ** 2
             squares.mixing[rows] = mixing_draws(work[powers], sizes, self._rng)
-
-
-def mixing_draws(powers: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The multipliers that turn a Student-t's terms, power × log1p(size), into a normal's.
-
-    (1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma.
-    """
-    return -rng.standard_gamma(0 - powers) / (1 + sizes)
 
 
 def improper(names: list[str]) -> ValueError:

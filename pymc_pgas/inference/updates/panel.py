@@ -1,42 +1,46 @@
 """One chain's moves of a factor model's paths with the factors integrated out, and their draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineReader
+from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineTable
 from pymc_pgas.inference.gaussian.loadings import Loadings
-from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
-from pymc_pgas.inference.updates.gaussian import improper, mixing_draws
+from pymc_pgas.inference.starts import SETTLING
+from pymc_pgas.inference.updates.base import Report, Update
+from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
 from pymc_pgas.inference.updates.path import PathUpdate
-from pymc_pgas.inference.updates.rounds import MOST_ROUNDS, rough_inefficiency
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
-from pymc_pgas.kernels.gaussian.daily import DailyNormals, add_line, draw_factors, remove_line
+from pymc_pgas.kernels.gaussian.daily import add_line, add_lines, draw_factors, remove_line
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.particles.guide import CENTRE
-from pymc_pgas.kernels.simd.vector import WIDTH
-from pymc_pgas.structure.gaussian.panel import Panel
+from pymc_pgas.structure.gaussian.panel import Growth, Panel
 
 Move = PathUpdate | WhitenedUpdate
-#: The inefficiency factor that a path's parameters are brought down to.
-_AIM = 4
+#: A path that moves together with the others has a move of its own in one draw of this many.
+PERIOD = 24
 
 
 @dataclass(eq=False)
 class PanelUpdate(Update):
     """Given the factors, an asset that nearly is one could hardly change its volatility.
 
-    Given only the other lines, a line's residual is normal, with a mean and variance for each day.
-    So its path is still a problem of one path, which `moves` solve in turn, each with its line's
-    number. The factors are drawn at the end, before anything can condition on them.
+    So the factors are integrated out. The paths in `growths` then move `together`, by Hamiltonian
+    steps. And given only the other lines, a line's residual is normal, with a mean and variance for
+    each day: a problem of one path, which `moves` solve in turn, each with its line's number. The
+    factors are drawn at the end, before anything can condition on them.
     """
 
     panel: Panel
+    growths: Mapping[int, Growth]
     moves: Sequence[tuple[int, Move]]
     paths: list[Program]  # their densities given the factors
     loadings: Loadings | None = None
+    together: GaussianUpdate | None = None
+
+    needs_tuning = True
 
     @property
     def programs(self) -> list[Program]:
@@ -44,97 +48,97 @@ class PanelUpdate(Update):
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         load_kernels(gaussian=True)
-        self._rng, self._due, (count, days) = rng, 0, self.panel.places.shape
-        shapes = (count, count, days), (count, days), (count + 2, count + 1, days)
-        self._normals = DailyNormals(*map(np.zeros, shapes))
-        self._readers = [LineReader(line, self.panel) for line in self.panel.lines]
+        self._rng, self._due, self._iteration, self._tuned = rng, 0, 0, 0
+        self._table = table = LineTable(self.panel, self.growths, values)
         self._rates = self.loadings.rates if self.loadings else {}
         self._levels: dict[Move, float] = {}
-        self._work = np.append(values, np.ones(3 * days))
+        self._work = np.append(values, np.ones(3 * table.lines.beyond.size))
         if self.loadings and relocate:
-            self.loadings.start(values, lambda: [each.residuals(values) for each in self._readers])
-        self._order, self._rounds = list(self.moves), np.ones(len(self.moves), int)
-        self._sweeps: dict[int, PathUpdate] = {}
-        self._unstarted: list[Move] = []
-        self._thetas: list[list[np.ndarray]] = []
-        for move in self._in_turn(values, self._order):
+            self.loadings.start(values, table.readers)
+        self._reports: dict[Update, Report] = {}
+        self._carried = {move for k, move in self.moves if self._is_carried(k, move)}
+        self._unaided = [(k, move) for k, move in self.moves if move not in self._carried]
+        for move in self._in_turn(values, self.moves):
             move.start(self._work, rng, relocate)
+        if self.together:
+            self.together.start(values, rng, relocate)
+            self.together.add_lines(table.lines)
+            sizes = np.square(table.lines.offsets).sum(axis=(0, 2))
+            self._weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        self._draw(values)
+
+    def _is_carried(self, k: int, move: Move) -> bool:
+        if not (self.together and k in self.growths):
+            return False
+        return bool(np.isin(move.space.joint, self.together.marginal.scales.coordinates).all())
 
     def review(self, values: np.ndarray, iteration: int) -> None:
         self._due = iteration
         # Factors that are no variable of the model are still blank, and others review after this.
         if not values[self.panel.places].any():
             list(self._in_turn(values, []))
-        if joints := [(k, move) for k, move in self.moves if isinstance(move, WhitenedUpdate)]:
-            self._thetas.append([values[move.space.joint] for _, move in joints])
-            if is_checkpoint(iteration):
-                if iteration >= 64:
-                    self._share_effort(joints)
-                self._thetas.clear()
-
-    def _share_effort(self, joints: list[tuple[int, WhitenedUpdate]]) -> None:
-        """An asset with little noise of its own has a poor guide, and gets several rounds."""
-        draws = map(np.array, zip(*self._thetas, strict=True))
-        wanted = self._rounds * [rough_inefficiency(each) / _AIM for each in draws]
-        # With a good guide, a path that is slow waits for something else.
-        helped = [move.acceptance < 0.75 for _, move in joints]
-        self._rounds = np.clip(np.round(wanted * helped), 1, MOST_ROUNDS).astype(int)
-        self._order = list(self.moves)
-        for done in range(1, self._rounds.max()):
-            for k in np.flatnonzero(self._rounds > done).tolist():
-                line, move = self.moves[k]
-                if k not in self._sweeps:
-                    self._sweeps[k] = PathUpdate(move.space, WIDTH, guided=True)
-                    self._unstarted.append(self._sweeps[k])
-                self._order += [(line, self._sweeps[k]), (line, move)]
+            self._draw(values)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> list[Report]:
-        reports = []
+        self._iteration, self._tuned = self._iteration + 1, self._tuned + tuning
+        resting = self._tuned > SETTLING and self._iteration % PERIOD
         # A move reviews and tunes itself while the point holds its line's residuals.
-        for move in self._in_turn(values, self._order):
-            if move in self._unstarted:
-                self._unstarted.remove(move)
-                move.start(self._work, self._rng, relocate=False)
-            if self._due:
+        for move in self._in_turn(values, self._unaided if resting else self.moves):
+            if self._due and move not in self._carried:
                 move.review(self._work, self._due)
-            reports.append(move.step(self._work, stream, tuning))
-            if tuning:
+            self._reports[move] = move.step(self._work, stream, bool(self._due))
+            if self._due:
                 move.tune(self._work)
         self._due = 0
+        if self.together and self._tuned:
+            self._move_together(self.together, values, stream, tuning)
+        self._draw(values)
         if self.loadings:
-            self.loadings.move(values, self._residuals, self._precisions, self._rng)
-        return reports[: len(self.moves)]
+            self.loadings.move(values, self._table.lines, self._rng)
+        return list(self._reports.values())
 
     def complaint(self, values: np.ndarray) -> str | None:
         found = [move.complaint(self._work) for move in self._in_turn(values.copy(), self.moves)]
         return "\n".join(filter(None, found))
 
+    def _move_together(
+        self, together: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
+    ) -> None:
+        lines = self._table.lines
+        if self.loadings:
+            levels = self.loadings.levels(lines, self._weights)
+            together.set_levels(lines.starts[self.loadings.own], levels)
+        self._reports[together] = together.step(values, stream, tuning)
+        if tuning:
+            together.tune(values)
+
     def _in_turn(self, values: np.ndarray, order: Sequence[tuple[int, Move]]) -> Iterator[Move]:
-        work, places, normals, readers = self._work, self.panel.places, self._normals, self._readers
-        work[: len(values)], scratch = values, work[len(values) :].reshape(3, -1)
-        self._residuals = lines = [reader.residuals(values) for reader in readers]
-        self._precisions = precisions = [reader.precision(values) for reader in readers]
-        mixing: dict[int, np.ndarray] = {}
-        normals.precision[:], normals.pull[:] = 0, 0
-        for k, reader in enumerate(readers):
-            if (power := reader.power(values)) is not None:
-                sizes = -0.5 * precisions[k] * lines[k].at(values[places]) ** 2
-                mixing[k] = mixing_draws(power, sizes, self._rng)
-                precisions[k] *= mixing[k]
-            add_line.unchecked(normals, *lines[k], precisions[k])
+        work, table, lines = self._work, self._table, self._table.lines
+        table.read(values, self._rng)
+        if not order:
+            return
+        work[: len(values)], scratch = values, work[len(values) :].reshape(3, *lines.beyond.shape)
+        rows = scratch.reshape(3, -1)[:, : self.panel.places.shape[1]]
+        add_lines.unchecked(lines, work)
         for k, move in order:
-            remove_line.unchecked(normals, *lines[k], precisions[k], scratch)
-            scratch[MIXING] = mixing.get(k, 1.0)
+            remove_line.unchecked(lines, k, scratch[MEAN], scratch[VARIANCE])
+            rows[MIXING] = table.mixing.get(k, 1.0)
             if k in self._rates:
-                self._follow_level(k, move, scratch)
+                self._follow_level(k, move, rows)
             yield move
-            precisions[k] = readers[k].precision(work) * scratch[MIXING]
-            add_line.unchecked(normals, *lines[k], precisions[k])
-        draw_factors.unchecked(normals, factors := self._rng.standard_normal(places.shape))
+            table.read_precision(k, work)
+            add_line.unchecked(lines, k, work)
+        values[:] = work[: len(values)]
+
+    def _draw(self, values: np.ndarray) -> None:
+        lines, (count, days) = self._table.lines, self.panel.places.shape
+        self._work[: len(values)] = values
+        add_lines.unchecked(lines, self._work)
+        factors = self._rng.standard_normal((count, *lines.beyond.shape))
+        draw_factors.unchecked(lines, factors)
         if not np.isfinite(factors).all():
             raise improper(self.panel.block.names)
-        values[:] = work[: len(values)]
-        values[places] = factors
+        values[self.panel.places] = factors.reshape(count, -1)[:, :days]
 
     def _follow_level(self, k: int, move: Move, scratch: np.ndarray) -> None:
         """A factor's level trades off against its loadings, and the guide's nodes must keep up."""

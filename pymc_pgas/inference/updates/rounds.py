@@ -9,6 +9,7 @@ from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
+from pymc_pgas.kernels.proposals.adaptation import rough_inefficiency
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
@@ -52,14 +53,3 @@ class RoundsUpdate(Update):
             if tuning:
                 move.tune(values)
         return {}
-
-
-def rough_inefficiency(draws: np.ndarray) -> float:
-    """That of the worst column, roughly: by its autocorrelation at lags 1 and 2."""
-    gaps = draws - draws.mean(axis=0)
-    squares = np.maximum((gaps**2).sum(axis=0), 1e-300)
-    rates = [
-        ((gaps[k:] * gaps[:-k]).sum(axis=0) / squares).clip(0.2**k, 0.99) ** (1 / k) for k in (1, 2)
-    ]
-    rate = np.max(rates, initial=0)
-    return float((1 + rate) / (1 - rate))

@@ -10,19 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.kernels.gaussian import collapsed, innovations
+from pymc_pgas.kernels.gaussian import collapsed, daily, innovations
 from pymc_pgas.kernels.gaussian.collapsed import Collapsed, copy, fill_normal, run
+from pymc_pgas.kernels.gaussian.daily import Lines
 from pymc_pgas.kernels.gaussian.envelope import add, dot
 from pymc_pgas.kernels.gaussian.innovations import Paths
-from pymc_pgas.kernels.jit import Floats, Indices, Matrix, Stream, kernel, routine
+from pymc_pgas.kernels.jit import Floats, Indices, Matrix, Stream, formula, kernel, routine
 from pymc_pgas.kernels.simd.lanes import first_lane
 from pymc_pgas.kernels.simd.random import uniform
+from pymc_pgas.kernels.simd.vector import WIDTH
 
 POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE = range(5)
 
 
 class Motion(NamedTuple):
     paths: Paths
+    lines: Lines  # a factor model's, which are integrated apart from the block; or none
     coordinates: Indices  # of θ in the flat point
     moved: Indices  # the paths' states, and then θ
     mean: Floats
@@ -30,41 +33,51 @@ class Motion(NamedTuple):
     vectors: Matrix  # as long as the position, with room for whole lanes
 
 
+@formula
+def _size(motion: Motion) -> int:
+    return motion.paths.bounds[-1] * WIDTH + len(motion.mean)
+
+
 @routine
 def _locate(density: Collapsed, motion: Motion) -> None:
     """Find the position of the point in `work`."""
     work, position, paths = density.work[0], motion.vectors[POSITION], motion.paths
-    states = paths.bounds[-1]
+    states = paths.bounds[-1] * WIDTH
     for i in range(len(motion.mean)):
         gap = work[motion.coordinates[i]] - motion.mean[i]
         position[states + i] = (gap - dot(motion.root[i], 0, position, states, i)) / motion.root[
             i, i
         ]
     run(density, collapsed.TRANSITIONS)
-    for p in range(len(paths.starts)):
-        innovations.weigh(paths, p, work)
-        innovations.unwind(paths, p, work, position)
+    for g in range(len(paths.starts)):
+        innovations.weigh(paths, g, work)
+        innovations.unwind(paths, g, work, position)
 
 
 @routine
 def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
-    """The position's log density, and the force on it, less the standard normal's."""
+    """The position's log density; and the force on it, less the standard normal's.
+
+    Without the slopes it only readies the block for its draw, and leaves out any lines.
+    """
     work, slopes, paths = density.work[0], density.work[1], motion.paths
-    position, force, states = motion.vectors[POSITION], motion.vectors[FORCE], paths.bounds[-1]
+    position, force = motion.vectors[POSITION], motion.vectors[FORCE]
+    states = paths.bounds[-1] * WIDTH
     for i in range(len(motion.mean)):
         work[motion.coordinates[i]] = motion.mean[i] + dot(
             motion.root[i], 0, position, states, i + 1
         )
     run(density, collapsed.TRANSITIONS)
     result = 0.0
-    for p in range(len(paths.starts)):
-        innovations.weigh(paths, p, work)
-        result += innovations.wind(paths, p, work, position)
+    for g in range(len(paths.starts)):
+        innovations.weigh(paths, g, work)
+        result += innovations.wind(paths, g, work, position)
     result += collapsed.integrate(density)
     if slopes_too and math.isfinite(result):
         collapsed.differentiate(density)
-        for p in range(len(paths.starts)):
-            innovations.pull_back(paths, p, slopes, force)
+        result += daily.integrate(motion.lines, work, slopes)
+        for g in range(len(paths.starts)):
+            innovations.pull_back(paths, g, slopes, position, force)
         run(density, collapsed.TRANSITION_SLOPES)
         for i in range(len(motion.mean)):
             force[states + i] = position[states + i]
@@ -76,7 +89,7 @@ def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
 def _excess(motion: Motion, log_density: float) -> float:
     """A position's log density over the standard normal's."""
     position = motion.vectors[POSITION]
-    return log_density + 0.5 * dot(position, 0, position, 0, len(motion.moved))
+    return log_density + 0.5 * dot(position, 0, position, 0, _size(motion))
 
 
 @routine
@@ -93,7 +106,7 @@ def _journey(
 
     Returns the excess where it ends, its chance of acceptance, and whether it was accepted.
     """
-    vectors, size = motion.vectors, len(motion.moved)
+    vectors, size = motion.vectors, _size(motion)
     position, force, momentum = vectors[POSITION], vectors[FORCE], vectors[MOMENTUM]
     copy(position, vectors[KEPT_POSITION], size)
     copy(force, vectors[KEPT_FORCE], size)
@@ -163,7 +176,7 @@ def anneal(
     """
     collapsed.read_point(density, values, False)
     collapsed.sum_still(density)
-    fill_normal(stream, motion.vectors[POSITION], len(motion.moved))
+    fill_normal(stream, motion.vectors[POSITION], _size(motion))
     current, result = _excess(motion, _visit(density, motion, True)), 0.0
     if not math.isfinite(current):
         return -np.inf

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,25 @@ def take_rows(term: Term, rows: np.ndarray) -> Term:
         new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), payload)
     elements = None if term.elements is None else term.elements[rows]
     return replace(term, expression=new[term.expression], rows=len(rows), elements=elements)
+
+
+def stack_rows(expressions: Sequence[Expression]) -> list[tuple[list[int], Expression]]:
+    """For each form among some expressions of one row, their numbers, and one with a row each."""
+    forms: dict[tuple[Any, ...], dict[int, list[Expression]]] = {}
+    for number, expression in enumerate(expressions):
+        places = {node: k for k, node in enumerate(walk([expression]))}
+        form = tuple(
+            (n.op, n.payload, *map(places.get, n.args)) if n.args else n.op for n in places
+        )
+        forms.setdefault(form, {})[number] = list(places)
+    found, arrays = [], Arrays()
+    for members in forms.values():
+        new: dict[Expression, Expression] = {}
+        for node, *others in zip(*members.values(), strict=True):
+            payload = node.payload if node.args else arrays([n.payload for n in (node, *others)])
+            new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), payload)
+        found.append((list(members), new[node]))
+    return found
 
 
 def rows_without(term: Term, entries: np.ndarray) -> Term | None:

@@ -6,14 +6,17 @@ at most one row a day: each asset's errors are a line, and so is each factor's o
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_pgas.structure.density.expressions import Expression, Term, apply, entries_of
+from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.density.rows import take_rows
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.gaussian.squares import Square, Squarer, expressions_of
 from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.series import Series
 
 MOST_FACTORS = 20
 
@@ -44,6 +47,13 @@ class Line:
         return Term(self.term.name, density, self.term.rows)
 
 
+class Growth(NamedTuple):
+    """A line's precision is a multiple of exp(rate × the day's state of this path)."""
+
+    series: Series
+    rate: float
+
+
 @dataclass(frozen=True, eq=False)
 class Panel:
     block: Block
@@ -56,6 +66,28 @@ class Panel:
         """The line whose weight alone some entries set, such as the states of a path."""
         lines = np.setdiff1d(self.private[entries], _UNREAD)
         return int(lines[0]) if len(lines) == 1 and lines[0] >= 0 else None
+
+    def growth(self, series: Series, values: np.ndarray) -> tuple[int, Growth] | None:
+        """The line of a path, if it is a multiple of that line's log-variance, however far out."""
+        number = self.line_of(series.entries)
+        if number is None or series.length != self.places.shape[1]:
+            return None
+        line, span = self.lines[number], slice(series.start, series.start + series.length)
+        weight, _, _, power = line.square
+        evaluate, kept = Evaluator([weight, line.rest, power or weight]), values[span].copy()
+        trials, found = np.outer([0, 1, -1], np.linspace(1, 40, series.length)), []
+        with np.errstate(all="ignore"):
+            for values[span] in trials:
+                found.append(np.broadcast_arrays(*evaluate(values), line.days)[:3])
+            values[span] = kept
+            weights, rests, scales = np.swapaxes(found, 0, 1)
+            present = scales[0] != 0
+            gains = np.log(np.where(present, weights[1:] / weights[0], 1))
+            states = trials[1:, line.days] * present
+            rate = float(np.sum(gains * states) / np.sum(states**2))
+            both = gains, 2 * (rests[1:] - rests[0])
+            exact = rate and np.allclose(both, rate * states, rtol=0, atol=1e-10)
+        return (number, Growth(series, rate)) if exact else None
 
     def may_move(self, entries: np.ndarray, line: int) -> np.ndarray:
         """Those of some entries that leave the distribution of a line's residuals as it is."""
@@ -105,6 +137,9 @@ def _as_panel(reading: Reading, block: Block, length: int) -> Panel | None:
         for rows in _by_line(day[own[0]], [path[reads].max(axis=0), *column[own]]):
             part = take_rows(term, rows)
             squares, rest = squarer.split(part)
+            for weight, offset, _, power in (square for square in squares if not square.slots):
+                size = weight * offset * offset
+                rest += power * apply("log1p", size) if power else size
             for square in (square for square in squares if square.slots):
                 columns = [int(column[slot.entries.flat[0]]) for slot in square.slots]
                 lines.append(Line(part, day[own[0, rows]], columns, square, rest))
