@@ -13,7 +13,7 @@ from pymc_pgas.kernels.proposals.adaptation import rough_inefficiency
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
-_ENOUGH, _AIM, MOST_ROUNDS = 4.5, 2.0, 8
+_ENOUGH, _AIM, MOST_ROUNDS = 3.0, 2.0, 12
 _REVIEWS = 450, 850
 
 
@@ -41,7 +41,7 @@ class RoundsUpdate(Update):
             self._thetas.append(values[self.joint.space.joint])
         if iteration in _REVIEWS:
             factor, self._thetas = rough_inefficiency(np.array(self._thetas)), []
-            if factor > _ENOUGH:
+            if factor > (_ENOUGH if self.rounds == 1 else _AIM):
                 self.rounds = min(math.ceil(self.rounds * factor / _AIM), MOST_ROUNDS)
             if self.rounds > 1 and not self._moves:
                 self._moves = [PathUpdate(self.joint.space, WIDTH, guided=True), self.joint]

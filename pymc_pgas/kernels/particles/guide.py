@@ -37,6 +37,7 @@ from pymc_pgas.kernels.simd.lanes import (
     first_lane,
     get,
     if_finite,
+    like,
     put,
     repeat,
     sqrt,
@@ -133,7 +134,7 @@ def paired_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes, L
 @formula
 def _keep(array: np.ndarray, t: int, column: int, x: Lanes) -> None:
     if array.shape[2] == 1:
-        array[t, column, 0] = first_lane(x)
+        array[t, column, 0] = like(0.0, x)
     else:
         put(array, (t, column), x)
 
@@ -218,21 +219,27 @@ def _fit_once(density: Density, guide: Guide, values: Floats, follow: bool) -> t
 
 
 @formula
-def _backward_pass(density: Density, guide: Guide, sharpness: float, paired: bool) -> None:
+def _backward_pass(
+    density: Density, guide: Guide, sharpness: float, paired: bool, zero: Lanes
+) -> None:
+    """If `zero` is a number, and not lanes, only the first lane is worked out."""
     table, nodes, chain = density.table, guide.nodes, guide.chain
-    shift = centre_shift(density, guide)
-    intercept, phi, sd = get(table, INTERCEPT), get(table, PHI), get(table, SIGMA)
+    shift, sd = like(zero, centre_shift(density, guide)), like(zero, get(table, SIGMA))
+    intercept, phi = like(zero, get(table, INTERCEPT)), like(zero, get(table, PHI))
     p = 1.0 / (sd * sd)
     # What the sites from time t on say of x_t, as -curvature u²/2 + gradient u.
-    curvature = gradient = a = b = a_previous = b_previous = c = zero = repeat(0.0)
+    curvature = gradient = a = b = a_previous = b_previous = c = zero
     for t in range(density.length - 1, -1, -1):
         if t == 0:
-            intercept, phi, sd = get(table, FIRST_MEAN), zero, get(table, FIRST_SD)
-            p = 1.0 / (sd * sd)
+            intercept, sd = like(zero, get(table, FIRST_MEAN)), like(zero, get(table, FIRST_SD))
+            phi, p = zero, 1.0 / (sd * sd)
         if paired:
-            a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
+            pair = paired_site(guide, t, sharpness)
+            a, b, c = like(zero, pair[0]), like(zero, pair[1]), like(zero, pair[4])
+            a_previous, b_previous = like(zero, pair[2]), like(zero, pair[3])
         elif sharpness:
-            a, b = own_site(guide, t, sharpness)
+            own = own_site(guide, t, sharpness)
+            a, b = like(zero, own[0]), like(zero, own[1])
         centre, before = (
             shift + entry(nodes, (t, CENTRE)),
             shift + entry(nodes, (max(t - 1, 0), CENTRE)),
@@ -292,7 +299,7 @@ def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, floa
     # A literal argument would have numba compile the routine once for each value.
     result = _fit_once(density, guide, values, np.bool_(False))
     for _ in range(guide.passes):
-        _backward_pass(density, guide, 1.0, density.paired)
+        _backward_pass(density, guide, 1.0, density.paired, repeat(0.0))
         _move_nodes(density, guide)
         result = _fit_once(density, guide, values, np.bool_(True))
         _restate_sites(density, guide)
@@ -311,11 +318,13 @@ def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float
     else:
         prepare(density, values)
         _evaluate_terms(density, guide)
-    # Written twice, so that the usual case is compiled without the terms for pairs.
+    # Each is compiled apart: the usual case without terms for pairs, and a filter's in one lane.
     if sharpness and density.paired:
-        _backward_pass(density, guide, sharpness, True)
+        _backward_pass(density, guide, sharpness, True, repeat(0.0))
+    elif guide.chain.shape[2] == 1:
+        _backward_pass(density, guide, sharpness, False, 0.0)
     else:
-        _backward_pass(density, guide, sharpness, False)
+        _backward_pass(density, guide, sharpness, False, repeat(0.0))
 
 
 @kernel

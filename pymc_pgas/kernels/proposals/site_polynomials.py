@@ -14,7 +14,7 @@ from pymc_pgas.kernels.simd.lanes import allocate
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: A limit on the memory that a polynomial takes.
-MOST_TERMS = 28
+MOST_TERMS = 36
 #: The draws of θ that are kept back to try a polynomial on.
 TRIALS = 2 * WIDTH
 

@@ -110,6 +110,17 @@ first_lane = _reduction(lambda x, y: x)
 largest = _reduction(lambda x, y: vector.where(x > y, x, y))
 
 
+@intrinsic
+def like(typing: Any, model: Any, x: Any) -> Any:
+    """The lanes x; or only the first, if `model` is a number."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        lanes = _as_vector(context, builder, x, values[1]).value
+        return lanes if model == LANES else builder.extract_element(lanes, vector.INTEGER(0))
+
+    return model(model, x), codegen
+
+
 def row_pointer(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
     """The address of row `values[1]` (an integer or a tuple) of the array `values[0]`."""
     (kind, index_kind), (array, index) = signature.args[:2], values[:2]
