@@ -1,8 +1,7 @@
 """Moves that change the factors and their loadings together, and leave the product as it is.
 
 The data pin the product down far more tightly than either part, so draws of one given the other
-creep. A column can be scaled, with its factor's log-variance shifted to match (Kastner,
-Frühwirth-Schnatter and Lopes 2017); and a factor can take in a share of the others.
+creep. A column can be scaled, and a factor can take in a share of the others.
 """
 
 import numpy as np
@@ -10,8 +9,9 @@ from scipy import linalg
 
 from pymc_pgas.data.components import principal_loadings
 from pymc_pgas.inference.gaussian.factors import LineReader
+from pymc_pgas.inference.gaussian.scaling import Scaling, ScalingWalk, terms_outside
 from pymc_pgas.kernels.gaussian.daily import Lines
-from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
+from pymc_pgas.structure.density.expressions import Expression, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.gaussian.panel import Line, Panel
 from pymc_pgas.structure.reading import Reading
@@ -59,14 +59,15 @@ class Loadings:
                 if (is_log := _kind(part, entry, values)) is not None:
                     self._entries[cell], self._logs[cell] = entry, is_log
         self._free = self._entries >= 0
-        self._prior = Total(_outside(reading, panel, self._entries[self._free]))
+        self._prior = Total(terms_outside(reading, panel, self._entries[self._free]))
+        plain = np.setdiff1d(free, [k for each in reading.products.values() for k in each.entries])
         self._scalings = []
         for column, own_line in enumerate(self.own):
             fixed = np.compress((self._present & ~self._free)[:, column], self.assets)
             held = [lines[k] for k in (own_line, *fixed)]
-            self._scalings.append(
-                _Scaling(reading, panel, column, self._entries[:, column], held, values)
-            )
+            kinds = self._free & ~self._logs, self._logs
+            linear, logged = (self._entries[kind[:, column], column] for kind in kinds)
+            self._scalings.append(Scaling(reading, panel, held, linear, logged, plain, values))
 
     @property
     def rates(self) -> dict[int, float]:
@@ -94,14 +95,16 @@ class Loadings:
         squares = weights @ lines.loadings[0, :, :, 0] ** 2
         return np.array([each.shift for each in self._scalings]) * np.log(squares + 1e-300) / 2
 
-    def move(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
+    def walks(self) -> list[ScalingWalk]:
+        """For a new chain, a move of each column's scale."""
+        return [ScalingWalk(each) for each in self._scalings if self._free.any()]
+
+    def shear(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
         if not self._free.any():
             return
         table = lines.loadings[0, :, :, 0].copy()
         for column in [*range(len(self.own))] * 2 if len(self.own) > 1 else ():
             self._shear(values, column, table, lines, rng)
-        for scaling in self._scalings:
-            scaling.move(values, self._logs[:, scaling.column], rng)
 
     def _shear(
         self,
@@ -148,60 +151,6 @@ class Loadings:
         values[self._entries[self._logs]] += np.log(ratios[self._logs])
 
 
-class _Scaling:
-    """A column times e^c, its factor times e^-c, and the factor's path shifted in proportion."""
-
-    def __init__(
-        self,
-        reading: Reading,
-        panel: Panel,
-        column: int,
-        entries: np.ndarray,
-        held: list[Line],
-        values: np.ndarray,
-    ) -> None:
-        """`held` has the factor's own line, and then those whose loading on it is fixed."""
-        own, *fixed = held
-        self.column, self._entries, self._factor = column, entries, panel.places[column]
-        spans = (series.entries for series in reading.series)
-        number = panel.lines.index(own)
-        self._path = next((s for s in spans if panel.line_of(s) == number), entries[:0])
-        weight, raised = Evaluator([own.square.weight]), values.copy()
-        raised[self._path] += 1
-        with np.errstate(all="ignore"):
-            rate = np.log(np.sum(weight(raised)) / np.sum(weight(values)))
-        self.shift = 2 / rate if 0.1 < abs(rate) < 10 else 0.0
-        moved = np.append(entries[entries >= 0], self._path)
-        terms = [*(line.term for line in fixed), *_outside(reading, panel, moved)]
-        self._growth = -len(self._factor)
-        # A normal that is scaled with its volatility gains just what the factor's Jacobian loses.
-        raised[self._path], raised[self._factor] = (
-            values[self._path] + self.shift,
-            values[self._factor] / np.e,
-        )
-        gain = Total([own.term])(raised) - Total([own.term])(values)
-        if np.isclose(gain, len(self._factor), 1e-10, 0):
-            self._density, self._growth = Total(terms), 0
-        else:
-            self._density = Total([own.term, *terms])
-
-    def move(self, values: np.ndarray, logs: np.ndarray, rng: np.random.Generator) -> None:
-        linear, logged = self._entries[(self._entries >= 0) & ~logs], self._entries[logs]
-        old = [values[each] for each in (linear, logged, self._factor, self._path)]
-
-        def density(c: float) -> float:
-            values[linear], values[logged] = old[0] * np.exp(c), old[1] + c
-            values[self._factor], values[self._path] = old[2] * np.exp(-c), old[3] + self.shift * c
-            return self._density(values) + c * (len(linear) + self._growth)
-
-        # A slice sampler, whose interval is wider than any likely move and so only shrinks.
-        height, lower = density(0.0) - rng.standard_exponential(), -2 * rng.random()
-        upper = lower + 2
-        with np.errstate(all="ignore"):
-            while not density(c := rng.uniform(lower, upper)) >= height and upper - lower > 1e-9:
-                lower, upper = (c, upper) if c < 0 else (lower, c)
-
-
 def _is_prior(line: Line) -> bool:
     return (
         len(line.columns) == 1
@@ -220,11 +169,6 @@ def _kind(loading: Expression, entry: int, values: np.ndarray) -> bool | None:
         if found[0] and np.allclose(found / units, found[0] / units[0], 1e-12, 0):
             return is_log
     return None
-
-
-def _outside(reading: Reading, panel: Panel, entries: np.ndarray) -> list[Term]:
-    found = reading.rows_reading(entries).items()
-    return [part for term, part in found if term not in panel.block.squares]
 
 
 def _turned(loadings: np.ndarray, present: np.ndarray) -> np.ndarray:

@@ -51,6 +51,7 @@ class PanelUpdate(Update):
         self._rng, self._due, self._iteration, self._tuned = rng, 0, 0, 0
         self._table = table = LineTable(self.panel, self.growths, values)
         self._rates = self.loadings.rates if self.loadings else {}
+        self._walks = self.loadings.walks() if self.loadings else []
         self._levels: dict[Move, float] = {}
         self._work = np.append(values, np.ones(3 * table.lines.beyond.size))
         if self.loadings and relocate:
@@ -94,7 +95,9 @@ class PanelUpdate(Update):
             self._move_together(self.together, values, stream, tuning)
         self._draw(values)
         if self.loadings:
-            self.loadings.move(values, self._table.lines, self._rng)
+            self.loadings.shear(values, self._table.lines, self._rng)
+        for walk in self._walks:
+            walk.move(values, stream, tuning)
         return list(self._reports.values())
 
     def complaint(self, values: np.ndarray) -> str | None:

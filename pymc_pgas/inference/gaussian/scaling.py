@@ -1,0 +1,117 @@
+"""A column of loadings times e^c, its factor times e^-c, and the factor's path shifted to match.
+
+That keeps their product (Kastner, Frühwirth-Schnatter and Lopes 2017). The path's level can stray
+only while φ is near 1, and φ stays there while it does, so the path's parameters move with c.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymc_pgas.compiler.arrange import arrange
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
+from pymc_pgas.kernels.proposals.metropolis import conditional_move
+from pymc_pgas.kernels.simd.vector import WIDTH
+from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, apply, entries_of
+from pymc_pgas.structure.density.numeric import Evaluator, Total
+from pymc_pgas.structure.density.substitution import Definition, Substitution
+from pymc_pgas.structure.gaussian.panel import Line, Panel
+from pymc_pgas.structure.reading import Reading
+
+_STEPS = 12  # of the random walk, in each draw
+
+
+class Scaling:
+    """`held` has the factor's own line, and then those whose loading on it is fixed.
+
+    The other loadings are multiples of the `linear` entries, or of the `logged` ones' exponentials.
+    Of the path's parameters, the `free` ones move. `values` is a point with no special values.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        panel: Panel,
+        held: list[Line],
+        linear: np.ndarray,
+        logged: np.ndarray,
+        free: np.ndarray,
+        values: np.ndarray,
+    ) -> None:
+        own, *fixed = held
+        self._linear, self._logged, self._factor = linear, logged, panel.places[own.columns[0]]
+        number = panel.lines.index(own)
+        series = next((s for s in reading.series if panel.line_of(s.entries) == number), None)
+        self._path = series.entries if series else linear[:0]
+        theta = np.intersect1d(entries_of(series.transition if series else []), free)
+        #: Where c lies, just past the flat point's end; and then the path's parameters.
+        self.coordinates = np.append(reading.length, np.setdiff1d(theta, panel.block.inputs()))
+
+        weight, raised = Evaluator([own.square.weight]), values.copy()
+        raised[self._path] += 1
+        with np.errstate(all="ignore"):
+            rate = np.log(np.sum(weight(raised)) / np.sum(weight(values)))
+        #: How far the path rises with c.
+        self.shift = 2 / rate if 0.1 < abs(rate) < 10 else 0.0
+
+        moved = np.concatenate([linear, logged, self._path, self.coordinates[1:]])
+        self._terms = [*(line.term for line in fixed), *terms_outside(reading, panel, moved)]
+        self._growth = len(linear)  # of the log Jacobian, with c
+        self.apply(raised := values.copy(), 1.0)
+        # A normal that is scaled with its volatility gains just what the factor's Jacobian loses.
+        gain = Total([own.term])(raised) - Total([own.term])(values)
+        if not np.isclose(gain, len(self._factor), 1e-10, 0):
+            self._terms.append(own.term)
+            self._growth -= len(self._factor)
+
+    def apply(self, values: np.ndarray, c: float) -> None:
+        values[self._linear] *= np.exp(c)
+        values[self._logged] += c
+        values[self._factor] *= np.exp(-c)
+        values[self._path] += self.shift * c
+
+    @cached_property
+    def program(self) -> Program:
+        """The log density of the `coordinates`, at a point to which c is yet to be applied."""
+        arrays = Arrays()
+
+        def value(entries: np.ndarray) -> Expression:
+            return Expression("value", (), arrays(entries))
+
+        c = value(self.coordinates[:1])
+        changes = [
+            (self._linear, "multiply", apply("exp", c)),
+            (self._logged, "add", c),
+            (self._factor, "multiply", apply("exp", c * -1)),
+            (self._path, "add", c * self.shift),
+        ]
+        definitions = [Definition(k, apply(op, value(k), by)) for k, op, by in changes if len(k)]
+        terms = [*Substitution(definitions, arrays)(self._terms), Term("", c * self._growth, 1)]
+        return Program(arrange(terms, self.coordinates, None), self.coordinates, None)
+
+
+class ScalingWalk:
+    """One chain's random walk. It looks the same from every c, and so can always start at zero."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling, self._density = scaling, scaling.program.density()
+        unit = np.eye(len(scaling.coordinates))
+        self._adaptive = AdaptiveProposal(unit, unit, 0 * unit[0], 0.1 * unit, WIDTH - 1)
+
+    def move(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> None:
+        coordinates, adaptive = self._scaling.coordinates, self._adaptive
+        work = np.append(values, 0.0)
+        start, given = work[coordinates], (self._density, adaptive.proposal, work, stream)
+        rates = [conditional_move.unchecked(*given, adaptive.scale) for _ in range(_STEPS)]
+        values[coordinates[1:]] = work[coordinates[1:]]
+        self._scaling.apply(values, work[-1])
+        if tuning:
+            adaptive.learn_scale(sum(rates) / _STEPS)
+            adaptive.learn_shape((work[coordinates] - start) / np.sqrt(2))
+
+
+def terms_outside(reading: Reading, panel: Panel, entries: np.ndarray) -> list[Term]:
+    """The rows that read these entries, less those of the panel's lines."""
+    found = reading.rows_reading(entries).items()
+    return [part for term, part in found if term not in panel.block.squares]
