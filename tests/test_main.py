@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -10,8 +11,12 @@ from pymc_pgas.__main__ import main
 
 def test_the_demonstration_prints_a_summary_and_saves_a_figure(tmp_path):
     command = [sys.executable, "-m", "pymc_pgas", "--draws=300", "--tune=300", "--chains=2"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8")
+    # ArviZ warns once a day, and notes that in the cache folder.
+    kernels = os.environ.get("NUMBA_CACHE_DIR") or os.path.expanduser("~/.cache")
+    fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": kernels}
+    run = subprocess.run(command, cwd=tmp_path, env=fresh, capture_output=True, encoding="utf-8")
     assert run.returncode == 0, run.stderr
+    assert "Warning" not in run.stderr
     assert all(word in run.stdout for word in ("1,721", "ess_bulk", "r_hat", "Time:"))
     [row] = [line.split() for line in run.stdout.splitlines() if line.startswith("phi ")]
     # The exact posterior has mean 0.989 and standard deviation 0.004.

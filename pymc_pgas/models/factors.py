@@ -181,8 +181,9 @@ def _loadings(prior: Any, sizes: TensorVariable, leaders: list[int]) -> TensorVa
     if prior is None:
         positive = pm.HalfNormal("leading_loadings", sizes[leading], dims="factor")
     else:
+        # With a bound of zero, PyMC would start a prior that is centred there on the bound itself.
         positive = pm.Truncated(
-            "leading_loadings", each(leading, shape[1:]), lower=0, dims="factor"
+            "leading_loadings", each(leading, shape[1:]), lower=1e-30, dims="factor"
         )
     return pm.Deterministic(
         "loadings", pt.zeros(shape)[cells].set(others)[leading].set(positive), dims=_DIMS

@@ -88,6 +88,16 @@ FAULTS = {
         {"log_proposal -= log(": "log_proposal -= 0.0 * log("},
         "normal-guided-walk_alone",
     ),
+    "far-side": Fault(
+        "The far side is chosen with no regard for the way back",
+        "kernels/proposals/far_side.py",
+        {
+            "chances / at_least(get(work, _LOADS), work[_LOADS, 0])": (
+                "weights * get(work, 0) / total(weights * get(work, 0))"
+            )
+        },
+        "normal-guided",
+    ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",
         "kernels/proposals/conjugate.py",
@@ -105,6 +115,18 @@ FAULTS = {
         },
         "moving-trend-guided",
     ),
+    "factors-determinant": Fault(
+        "The factors are integrated out without their determinant",
+        "kernels/gaussian/daily.py",
+        {"0.5 * terms + logarithm": "0.5 * terms + 0.0 * logarithm"},
+        "factor-guided",
+    ),
+    "scaling-jacobian": Fault(
+        "A column of loadings is scaled without its Jacobian",
+        "inference/gaussian/scaling.py",
+        {"self._growth = len(linear)": "self._growth = 0"},
+        "factors-guided",
+    ),
 }
 
 
@@ -120,6 +142,7 @@ def planted_source(fault):
 def run_tests(copy, settings):
     """Each test's largest abs(z), and whether it was past the limit, by the name of its file."""
     chosen = [f"tests/calibration/{test.format(each)}" for test in TESTS for each in settings]
+    chosen = [test for test in chosen if "posterior[factors-" not in test]  # It has no exact draws.
     report = copy / "report.xml"
     report.unlink(missing_ok=True)
     command = [

@@ -14,6 +14,9 @@ from pymc_pgas.structure.gaussian.panel import Growth, Line, Panel
 
 #: While a path moves without the factors, a padded row of each of these follows the flat point.
 MEAN, VARIANCE, MIXING = range(3)
+#: A line's variance counts as at least this share of its data's mean square. The factors' precision
+#: would otherwise lose the other lines to rounding. Beside what they leave of it, it is nothing.
+LEAST_VARIANCE = 1e-12
 
 
 class Residuals(NamedTuple):
@@ -107,6 +110,8 @@ class LineTable:
             base = self.readers[k].precision(values) * self.mixing.get(k, 1.0)
             if growth := self._growths.get(k):
                 base *= np.exp(-growth.rate * values[growth.series.start :][: len(base)])
+                floor = LEAST_VARIANCE * np.square(self.lines.offsets[:, k]).mean() * base.max()
+                self.lines.tops[k] = -np.log(floor) if floor > 0 else np.inf
             self._put(self.lines.bases[:, k], base)
 
     def _put(self, weeks: np.ndarray, days: np.ndarray) -> None:

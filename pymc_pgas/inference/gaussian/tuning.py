@@ -12,7 +12,7 @@ from pymc_pgas.kernels.gaussian.innovations import CURVATURE, SLOPE
 _ACCEPTANCE, _MOST_STEPS = 0.8, 64
 _SHIFT = 0.05  # of a whole path, to measure its curvature
 #: The longest journey, in quarter turns.
-_LONGEST = 4.0
+_LONGEST = 2.0
 
 
 class Tuner:

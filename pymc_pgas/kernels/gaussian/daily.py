@@ -13,6 +13,7 @@ from pymc_pgas.kernels.simd.lanes import (
     Lanes,
     allocate,
     at_least,
+    at_most,
     exp,
     get,
     is_below,
@@ -39,6 +40,7 @@ class Lines(NamedTuple):
     bases: Stack
     precisions: Stack
     rates: Floats
+    tops: Floats  # the most that rate × state counts for
     starts: Indices  # of each line's states in the flat point
     beyond: Matrix  # (week, lane): 1 past the last day, where the factors are standard normal
     sums: Stacks  # (week, factor + 1, factor, lane): the lower half of Q, and then Q × the mean
@@ -55,6 +57,7 @@ def new_lines(count: int, factors: int, days: int, steady: bool = True) -> Lines
         allocate(weeks, count),
         allocate(weeks, count),
         np.zeros(count),
+        np.full(count, np.inf),
         np.zeros(count, np.int64),
         beyond,
         allocate(weeks, factors + 1, factors),
@@ -85,7 +88,7 @@ def _add(lines: Lines, week: int, line: int, values: Floats) -> Lanes:
     precision, growth = get(lines.bases, (week, line)), repeat(0.0)
     if lines.rates[line]:
         states = load(values, lines.starts[line] + week * WIDTH)
-        growth = is_below(0.0, precision) * lines.rates[line] * states
+        growth = is_below(0.0, precision) * at_most(lines.rates[line] * states, lines.tops[line])
         precision *= exp(growth)
     put(lines.precisions, (week, line), precision)
     _change(lines, week, line, precision)
