@@ -145,6 +145,14 @@ OTHER_PATHS = {
     "heavy": "Student-t steps",
     "ar2": "an AR(2)",
 }
+READY = {
+    "plain": {},
+    "t": {"errors": "t"},
+    "rho": {"leverage": True},
+    "jumps": {"jumps": True},
+    "t-rho": {"errors": "t", "leverage": True},
+    "jumps-rho": {"jumps": True, "leverage": True},
+}
 OURS = ("guided", "paper", "individual")
 PEERS = ("guided", "factorstochvol")
 NUTS = ("nuts-centred", "nuts-noncentred", "nutpie-centred", "nutpie-noncentred")
@@ -196,9 +204,15 @@ CASES = {
     "leverage": known(
         "sp500_leverage", "S&P 500, leverage", ("guided", "stochvol"), None, "svlsample"
     ),
-    "jumps": Case("S&P 500, jumps", sp500, lambda returns: pgas.sv_model(returns, jumps=True)),
+    **{
+        name: Case(f"sv_model, {name}", sp500, partial(pgas.sv_model, **options))
+        for name, options in READY.items()
+    },
     "correlated": Case(
         "Banks, correlated", banks, lambda returns: pgas.msv_model(returns, correlated=True)
+    ),
+    "correlated-20": Case(
+        "20 stocks, correlated", stocks, partial(pgas.msv_model, correlated=True)
     ),
     "several-paths": Case("Banks, a path each", banks, several_paths),
     "trend": Case("S&P 500, moving mean", sp500, moving_trend),

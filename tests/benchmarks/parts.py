@@ -29,7 +29,19 @@ SHORTENED = {
     "nuts-noncentred": (300, 700, 3),
     "nutpie-noncentred": (300, 700, 3),
 }
-LARGE = {"pooled": (300, 1_000, 1), "stocks": (300, 3_000, 1), "currencies": (300, 1_500, 1)}
+# Where the time that a draw takes, or a peer's slow mixing, calls for another length.
+BY_CASE = {
+    ("normal", "guided"): (5_000, 50_000, 3),
+    ("normal", "stochvol"): (5_000, 50_000, 3),
+    ("t-rho", "guided"): (1_000, 3_000, 2),
+    ("jumps-rho", "guided"): (1_000, 3_000, 2),
+    ("correlated-20", "guided"): (1_000, 1_000, 1),
+    ("pooled", "guided"): (300, 1_000, 1),
+    ("stocks", "guided"): (1_000, 10_000, 1),
+    ("stocks", "factorstochvol"): (1_000, 10_000, 1),
+    ("currencies", "guided"): (500, 1_500, 1),
+    ("currencies", "factorstochvol"): (1_000, 6_000, 1),
+}
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
 BY_LENGTH = 500, 2_000, 3
 
@@ -46,21 +58,23 @@ def lengths(options):
 
 def _time_case(name, case, options, fixed_plan=None):
     default = cases.SAMPLERS if options.full and not fixed_plan else case.samplers
+    rows = []
     for sampler in options.samplers or default:
         if not cases.can_fit(case, sampler):
             continue
         if not samplers.is_installed(sampler):
             print(f"{sampler} is not installed, and is left out")
             continue
-        plan = STANDARD if options.full else SHORTENED.get(sampler, STANDARD)
-        if name in LARGE and not options.full:
-            plan = LARGE[name]
-        tune, draws, seeds = _override(fixed_plan or plan, options)
+        plan = BY_CASE.get((name, sampler), SHORTENED.get(sampler, STANDARD))
+        plan = fixed_plan or (max(plan, STANDARD) if options.full else plan)
+        tune, draws, seeds = _override(plan, options)
         run, compiling = samplers.prepare(sampler, case)
-        for seed in seeds:
-            row = {"case": name, "sampler": sampler, "seed": seed, "tune": tune, "draws": draws}
-            row |= {"compiling": compiling} | measure(run(tune, draws, seed))
-            yield f"{name} {sampler} {seed}", row
+        row = {"case": name, "sampler": sampler, "tune": tune, "draws": draws}
+        rows += [(run, row | {"seed": seed, "compiling": compiling}) for seed in seeds]
+    # The samplers take turns, so that a drift in the machine's pace meets them alike.
+    for run, row in sorted(rows, key=lambda each: each[1]["seed"]):
+        result = run(row["tune"], row["draws"], row["seed"])
+        yield f"{name} {row['sampler']} {row['seed']}", row | measure(result)
 
 
 def _override(plan, options):

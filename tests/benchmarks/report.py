@@ -21,7 +21,7 @@ COLOURS = {
 METHOD = """\
 Speed is the least bulk ESS among the parameters, over the seconds of tuning and sampling: one
 chain, one core, the path stored, compiling apart. Figures are medians over the seeds, with the
-range. The standard run has 1,000 tuning and 10,000 kept draws; "Draws" shows where it was cut.
+range. The standard run has 1,000 tuning and 10,000 kept draws; "Draws" shows any other.
 NUTS and nutpie are charged for their kept draws and at most a tenth more, however long they tuned.
 An ESS under about 100 is itself rough. "Largest z" compares the posterior means with the exact
 ones where those are known, and else with the guided method's."""

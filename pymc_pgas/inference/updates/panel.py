@@ -12,7 +12,6 @@ from pymc_pgas.inference.starts import SETTLING
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
 from pymc_pgas.inference.updates.path import PathUpdate
-from pymc_pgas.inference.updates.rounds import RoundsUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import add_line, add_lines, draw_factors, remove_line
 from pymc_pgas.kernels.jit import load_kernels
@@ -22,8 +21,6 @@ from pymc_pgas.structure.gaussian.panel import Growth, Panel
 Move = PathUpdate | WhitenedUpdate
 #: A path that moves together with the others has a move of its own in one draw of this many.
 PERIOD = 24
-#: One with an inefficiency factor above the first gets up to this many in every draw.
-_SLOW = 6.0, 8
 
 
 @dataclass(eq=False)
@@ -61,12 +58,7 @@ class PanelUpdate(Update):
             self.loadings.start(values, table.readers)
         self._reports: dict[Update, Report] = {}
         self._carried = {move for k, move in self.moves if self._is_carried(k, move)}
-        self._rounds = {
-            m: RoundsUpdate(m, *_SLOW) for m in self._carried if isinstance(m, WhitenedUpdate)
-        }
-        for rounds in self._rounds.values():
-            rounds.start(values, rng, relocate)
-        self._busy = [(k, move) for k, move in self.moves if move not in self._carried]
+        self._unaided = [(k, move) for k, move in self.moves if move not in self._carried]
         for move in self._in_turn(values, self.moves):
             move.start(self._work, rng, relocate)
         if self.together:
@@ -83,10 +75,6 @@ class PanelUpdate(Update):
 
     def review(self, values: np.ndarray, iteration: int) -> None:
         self._due = iteration
-        for rounds in self._rounds.values():
-            rounds.review(values, iteration)
-        idle = {move for move, rounds in self._rounds.items() if rounds.rounds == 1}
-        self._busy = [(k, move) for k, move in self.moves if move not in idle]
         # Factors that are no variable of the model are still blank, and others review after this.
         if not values[self.panel.places].any():
             list(self._in_turn(values, []))
@@ -96,14 +84,12 @@ class PanelUpdate(Update):
         self._iteration, self._tuned = self._iteration + 1, self._tuned + tuning
         resting = self._tuned > SETTLING and self._iteration % PERIOD
         # A move reviews and tunes itself while the point holds its line's residuals.
-        for move in self._in_turn(values, self._busy if resting else self.moves):
+        for move in self._in_turn(values, self._unaided if resting else self.moves):
             if self._due and move not in self._carried:
                 move.review(self._work, self._due)
             self._reports[move] = move.step(self._work, stream, bool(self._due))
             if self._due:
                 move.tune(self._work)
-            if move in self._rounds:
-                self._rounds[move].step(self._work, stream, bool(self._due))
         self._due = 0
         if self.together and self._tuned:
             self._move_together(self.together, values, stream, tuning)
@@ -116,6 +102,14 @@ class PanelUpdate(Update):
 
     def complaint(self, values: np.ndarray) -> str | None:
         found = [move.complaint(self._work) for move in self._in_turn(values.copy(), self.moves)]
+        for k in self._table.mixing.keys() & self.growths.keys():
+            series, rate = self.growths[k]
+            if np.mean(rate * values[series.entries] > self._table.lines.tops[k]) > 0.01:
+                found.append(
+                    f"Row {series.row} of {series.name!r} is so low that its errors are lost in "
+                    "rounding, so the draws of their degrees of freedom are not exact. That series "
+                    "is nearly a factor: drop it, or give its level a tighter prior."
+                )
         return "\n".join(filter(None, found))
 
     def _move_together(

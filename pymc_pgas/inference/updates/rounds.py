@@ -12,7 +12,8 @@ from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.proposals.adaptation import rough_inefficiency
 from pymc_pgas.kernels.simd.vector import WIDTH
 
-_AIM = 2.0  # the inefficiency factor that rounds are to bring about
+#: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
+_ENOUGH, _AIM, MOST_ROUNDS = 3.0, 2.0, 12
 _REVIEWS = 450, 850
 
 
@@ -25,8 +26,6 @@ class RoundsUpdate(Update):
     """
 
     joint: WhitenedUpdate
-    enough: float = 3.0  # the inefficiency factor that is let be
-    most: int = 12
 
     @property
     def programs(self) -> list[Program]:
@@ -42,13 +41,13 @@ class RoundsUpdate(Update):
             self._thetas.append(values[self.joint.space.joint])
         if iteration in _REVIEWS:
             factor, self._thetas = rough_inefficiency(np.array(self._thetas)), []
-            if factor > (self.enough if self.rounds == 1 else _AIM):
-                self.rounds = min(math.ceil(self.rounds * factor / _AIM), self.most)
+            if factor > (_ENOUGH if self.rounds == 1 else _AIM):
+                self.rounds = min(math.ceil(self.rounds * factor / _AIM), MOST_ROUNDS)
+            if self.rounds > 1 and not self._moves:
+                self._moves = [PathUpdate(self.joint.space, WIDTH, guided=True), self.joint]
+                self._moves[0].start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
-        if self.rounds > 1 and not self._moves:
-            self._moves = [PathUpdate(self.joint.space, WIDTH, guided=True), self.joint]
-            self._moves[0].start(values, self._rng, relocate=False)
         for move in self._moves * (self.rounds - 1):
             move.step(values, stream, tuning)
             if tuning:
