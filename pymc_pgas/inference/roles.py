@@ -56,12 +56,6 @@ class StateSpace:
         """All that the path's own density depends on, whoever moves it."""
         return entries_of(self.series.transition)
 
-    @property
-    def label(self) -> str:
-        """Such as "x", or "x[2]"."""
-        name, row = self.series.name, self.series.row
-        return name if row is None else f"{name}[{row}]"
-
 
 class Roles:
     """The part that each variable plays: a path, a gap, or a parameter of some kind."""

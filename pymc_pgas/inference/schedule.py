@@ -1,5 +1,6 @@
 """Runs a list of updates through a chain, and knows no kind of update from another."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -48,13 +49,13 @@ class Schedule:
         if tuning and adapt:
             for update in dict.fromkeys(self.updates):
                 update.review(values, self._iteration)
-        reports: dict[str, list[Any]] = {name: [] for name in self.statistics}
+        reports: dict[str, list[Any]] = defaultdict(list)
         for update in self.updates:
             learns = tuning and (adapt or update.needs_tuning)
-            if found := update.step(values, stream, learns):
-                for report in found if isinstance(found, list) else [found]:
-                    for name in report:
-                        reports[name].append(report[name])
+            found = update.step(values, stream, learns)
+            for report in found if isinstance(found, list) else [found]:
+                for name, value in report.items():
+                    reports[name].append(value)
             if learns:
                 update.tune(values)
         return {name: each.combine(reports[name]) for name, each in self.statistics.items()}

@@ -48,6 +48,7 @@ class State(StepMethodState):
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
     _rested = False  # whether the last update left the point as it was
+    _alone = False  # whether `pm.sample` has none of our steps but this
     _shown: tuple[str, str]  # the statistic in the progress bar, and its heading
     _statistics: Mapping[str, tuple[type, Any]]  # each one's dtype and shape
 
@@ -148,6 +149,8 @@ class ParticleGibbsStep(BlockedStep):
             check_model(self.model, call)
             self._follow_model()
             self._keep_days(call)
+            for step in call.notes["steps"]:
+                step._alone = len(call.notes["steps"]) == 1
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True

@@ -85,12 +85,12 @@ class CPFAS(ParticleGibbsStep):
         self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
         shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
         self._statistics = {**shapes, "warning": (SamplerWarning, None)}
-        self._period = self.plan.sweep_period(self.method)
         return self._schedule.programs
 
     def _start(self, values: np.ndarray) -> None:
         self._schedule.start(values, self.rng, self.tune)
         self.updates, self._kept, self._tuned = self._schedule.updates, 0, 0
+        self._period = 1 if self._alone else self.plan.sweep_period(self.method)
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
         self._rested = (self._tuned + self._kept) % self._period > 0 and self._tuned >= SETTLING

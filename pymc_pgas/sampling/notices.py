@@ -33,8 +33,8 @@ def _slow_routes(plan: Plan) -> list[str]:
     for space in plan.spaces:
         if slow := ", ".join(sorted(space.program.slow_ops)):
             messages.append(
-                f"{slow} has no compiled form, so the density of {space.label!r} calls it through "
-                "Python. The draws are exact, but far slower."
+                f"{slow} has no compiled form, so the density of {space.series.label!r} calls it "
+                "through Python. The draws are exact, but far slower."
             )
     for var in plan.reading.opaque.values():
         inputs = plan.reading.inputs_of([var])

@@ -29,6 +29,11 @@ class Series(NamedTuple):
         return self.known == 0
 
     @property
+    def label(self) -> str:
+        """Such as "x", or "x[2]"."""
+        return self.name if self.row is None else f"{self.name}[{self.row}]"
+
+    @property
     def entries(self) -> np.ndarray:
         return np.arange(self.start, self.start + self.length)
 

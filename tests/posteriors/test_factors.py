@@ -13,6 +13,7 @@ from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days
 from tests.exact.grid import simulate_path
 from tests.exact.monte_carlo import assert_mean, inefficiency
 from tests.posteriors.fitting import fit
+from tests.sampling.models import sample
 
 T, Y = (
     5,
@@ -85,6 +86,13 @@ def test_the_factors_are_found_however_the_covariance_is_written(form):
 def test_a_covariance_of_another_form_is_not_taken_for_factors(monkeypatch):
     monkeypatch.setitem(COVARIANCES, "other", lambda *parts: COVARIANCES["product"](*parts) + 0.01)
     assert plan_for(declare("other")).panel is None
+
+
+def test_the_path_step_sweeps_in_every_draw_if_it_has_no_joint_step():
+    with declare("product") as model:
+        steps = [pgas.CPFAS(), pm.Metropolis([model[n] for n in ("sigma", "mu", "loadings")])]
+    paths = sample(model, 100, step=steps).posterior["h"][0].to_numpy()
+    assert np.diff(paths, axis=0).any(axis=(1, 2)).mean() > 0.9
 
 
 def test_a_pooled_panel_is_exact():

@@ -22,6 +22,12 @@ from tests.posteriors.fitting import (
 )
 
 
+def test_leverage_with_t_errors_gets_the_rounds_that_it_needs():
+    """With one round in each draw, ν has an inefficiency factor of 15."""
+    draws = fit(pgas.sv_model(pgas.datasets.sp500(), errors="t", leverage=True), 1_500)
+    assert max(inefficiency(draws[name]) for name in ("phi", "sigma", "nu", "rho")) < 4
+
+
 def test_leverage_with_t_errors_and_missing_days():
     returns = reference.simulate_returns(0.0, 0.8, 0.6, 34, seed=12)
     returns[[0, 15, 16, 31]] = np.nan

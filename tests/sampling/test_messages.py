@@ -83,8 +83,8 @@ def test_stuck_states_are_reported(caplog):
 def test_heavy_tails_that_are_lost_in_rounding_are_reported(caplog):
     returns = np.random.default_rng(0).standard_t(5, (120, 3)) + np.tile(RETURNS, 2)[:, None]
     sample(pgas.fsv_model(returns, errors="t", priors={"mu": np.array([-45.0, 0, 0])}), 5, tune=5)
-    assert "Row 0 of 'x' is so low" in caplog.text
-    assert "Row 1" not in caplog.text
+    assert "'x[0]' is so low" in caplog.text
+    assert "'x[1]' is so low" not in caplog.text
 
 
 def test_a_failed_guide_is_reported(caplog):

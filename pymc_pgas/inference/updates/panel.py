@@ -106,9 +106,9 @@ class PanelUpdate(Update):
             series, rate = self.growths[k]
             if np.mean(rate * values[series.entries] > self._table.lines.tops[k]) > 0.01:
                 found.append(
-                    f"Row {series.row} of {series.name!r} is so low that its errors are lost in "
-                    "rounding, so the draws of their degrees of freedom are not exact. That series "
-                    "is nearly a factor: drop it, or give its level a tighter prior."
+                    f"{series.label!r} is so low that its errors are lost in rounding, so the "
+                    "draws of their degrees of freedom are not exact. That series is nearly a "
+                    "factor: drop it, or give its level a tighter prior."
                 )
         return "\n".join(filter(None, found))
 

@@ -116,7 +116,7 @@ class PathUpdate(Update):
         self._forget_updates()
 
     def complaint(self, values: np.ndarray) -> str | None:
-        label, number = self.space.label, self.particles.number
+        label, number = self.space.series.label, self.particles.number
         advice = f"Sample with step=pgas.steps(particles={4 * number})"
         if (split := split_state(self.fitted.density, values)) is not None:
             return (
