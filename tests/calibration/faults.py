@@ -52,7 +52,14 @@ FAULTS = {
     "path-jacobian": Fault(
         "The Jacobian from the path to its innovations is dropped",
         "kernels/proposals/metropolis.py",
-        {"jacobian *= sd * precision": "jacobian *= precision if sharpness else sd * precision"},
+        # Not in the density itself: the search for its mode would then run off, and the move stall.
+        {
+            "    lane, acceptance = _accept(": (
+                "    for t in range(density.length):\n"
+                "        log_proposal += log(get(guide.chain, (t, SD)))\n"
+                "    lane, acceptance = _accept("
+            )
+        },
         "normal-guided",
     ),
     "transform-jacobian": Fault(

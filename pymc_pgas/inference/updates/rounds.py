@@ -9,11 +9,10 @@ from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
-from pymc_pgas.kernels.proposals.adaptation import rough_inefficiency
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
-_ENOUGH, _AIM, MOST_ROUNDS = 3.0, 2.0, 12
+_ENOUGH, _AIM, _MOST = 2.5, 2.0, 12
 _REVIEWS = 450, 850
 
 
@@ -21,7 +20,7 @@ _REVIEWS = 450, 850
 class RoundsUpdate(Update):
     """Where the likelihood is far from normal in the innovations, they hold the parameters back.
 
-    So it is with leverage under Student-t errors or jumps. Rounds cost in proportion, but a run of
+    So it is with jumps, or leverage under Student-t errors. Rounds cost in proportion, but a run of
     the default length then converges.
     """
 
@@ -33,23 +32,37 @@ class RoundsUpdate(Update):
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         self._rng, self.rounds = rng, 1
-        self._moves: list[Update] = []
+        self._sweep: PathUpdate | None = None
         self._thetas: list[np.ndarray] = []
 
     def review(self, values: np.ndarray, iteration: int) -> None:
         if iteration > _REVIEWS[0] // 4:
             self._thetas.append(values[self.joint.space.joint])
         if iteration in _REVIEWS:
-            factor, self._thetas = rough_inefficiency(np.array(self._thetas)), []
+            factor, self._thetas = _rough_inefficiency(np.array(self._thetas)), []
             if factor > (_ENOUGH if self.rounds == 1 else _AIM):
-                self.rounds = min(math.ceil(self.rounds * factor / _AIM), MOST_ROUNDS)
-            if self.rounds > 1 and not self._moves:
-                self._moves = [PathUpdate(self.joint.space, WIDTH, guided=True), self.joint]
-                self._moves[0].start(values, self._rng, relocate=False)
+                self.rounds = min(math.ceil(self.rounds * factor / _AIM), _MOST)
+            if self.rounds > 1 and not self._sweep:
+                self._sweep = PathUpdate(self.joint.space, WIDTH, guided=True)
+                self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
-        for move in self._moves * (self.rounds - 1):
+        if not self._sweep:
+            return {}
+        # A move that fits its own sites costs several sweeps, and the states then need them too.
+        moves: list[Update] = [self._sweep] * (4 if self.joint.quick.refits else 1)
+        for move in [*moves, self.joint] * (self.rounds - 1):
             move.step(values, stream, tuning)
             if tuning:
                 move.tune(values)
         return {}
+
+
+def _rough_inefficiency(draws: np.ndarray) -> float:
+    """That of the worst column, as an AR(1) with the slowest decay that shows above the noise."""
+    gaps, lags = draws - draws.mean(axis=0), np.array([[1], [2], [4]])
+    products = np.array([(gaps[k:] * gaps[:-k]).sum(axis=0) for [k] in lags])
+    correlations = products / np.maximum((gaps**2).sum(axis=0), 1e-300)
+    clear = correlations.clip(0, 0.99) * (correlations > 3 / np.sqrt(len(draws)))
+    rate = np.max(clear ** (1 / lags), initial=0)
+    return float((1 + rate) / (1 - rate))

@@ -61,14 +61,3 @@ class AdaptiveProposal:
     def learn_scale(self, acceptance: float) -> None:
         self._walks += 1
         self.scale *= float(np.exp(self._walks**-0.6 * (acceptance - self._target)))
-
-
-def rough_inefficiency(draws: np.ndarray) -> float:
-    """That of the worst column, roughly: by its autocorrelation at lags 1 and 2."""
-    gaps = draws - draws.mean(axis=0)
-    squares = np.maximum((gaps**2).sum(axis=0), 1e-300)
-    rates = [
-        ((gaps[k:] * gaps[:-k]).sum(axis=0) / squares).clip(0.2**k, 0.99) ** (1 / k) for k in (1, 2)
-    ]
-    rate = np.max(rates, initial=0)
-    return float((1 + rate) / (1 - rate))
