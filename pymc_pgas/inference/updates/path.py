@@ -34,6 +34,7 @@ class PathUpdate(Update):
     space: StateSpace
     number: int  # of particles
     guided: bool
+    wary: bool = False  # whether to treat the guide as poor, however it fares
 
     @property
     def programs(self) -> list[Program]:
@@ -101,9 +102,9 @@ class PathUpdate(Update):
                 stride = np.clip(spells[kind] / 2.5, 1, BLOCK)
                 self.settings[kind] = self.settings[kind]._replace(stride=int(stride))
                 rates[kind] = moved / length
-        sticky = self.updates.min() < 0.3 * self.sweeps or spells[GUIDED] < 80
+        sticky = self.wary or self.updates.min() < 0.3 * self.sweeps or spells[GUIDED] < 80
         self.widen_every = 3 if sticky else 9
-        poor = spells[GUIDED] < 10
+        poor = self.wary or spells[GUIDED] < 10
         self.bootstrap_every = 2 if rates[GUIDED] < rates[BOOTSTRAP] else 4 if poor else 50
 
         centre, thetas = values.copy(), np.array(self._thetas)

@@ -43,14 +43,14 @@ class RoundsUpdate(Update):
             if factor > (_ENOUGH if self.rounds == 1 else _AIM):
                 self.rounds = min(math.ceil(self.rounds * factor / _AIM), _MOST)
             if self.rounds > 1 and not self._sweep:
-                self._sweep = PathUpdate(self.joint.space, WIDTH, guided=True)
+                self._sweep = PathUpdate(self.joint.space, WIDTH, True, wary=self.joint.quick.refits)
                 self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         if not self._sweep:
             return {}
-        # A move that fits its own sites costs several sweeps, and the states then need them too.
-        moves: list[Update] = [self._sweep] * (4 if self.joint.quick.refits else 1)
+        # Where no polynomial fits the sites, some days have two modes, which wide sweeps cross.
+        moves: list[Update] = [self._sweep] * (4 if self._sweep.wary else 1)
         for move in [*moves, self.joint] * (self.rounds - 1):
             move.step(values, stream, tuning)
             if tuning:
