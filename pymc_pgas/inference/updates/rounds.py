@@ -12,7 +12,9 @@ from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
-_ENOUGH, _AIM, _MOST = 2.5, 2.0, 12
+_ENOUGH, _AIM, _MOST = 2.5, 2.0, 8
+#: Under leverage, what is slow is a small share of the variance, and a short run underrates it.
+_LEAST_IF_PAIRED = 6
 _REVIEWS = 450, 850
 
 
@@ -41,9 +43,12 @@ class RoundsUpdate(Update):
         if iteration in _REVIEWS:
             factor, self._thetas = _rough_inefficiency(np.array(self._thetas)), []
             if factor > (_ENOUGH if self.rounds == 1 else _AIM):
-                self.rounds = min(math.ceil(self.rounds * factor / _AIM), _MOST)
+                least = _LEAST_IF_PAIRED if self.joint.space.program.paired else 1
+                self.rounds = min(max(math.ceil(self.rounds * factor / _AIM), least), _MOST)
             if self.rounds > 1 and not self._sweep:
-                self._sweep = PathUpdate(self.joint.space, WIDTH, True, wary=self.joint.quick.refits)
+                self._sweep = PathUpdate(
+                    self.joint.space, WIDTH, True, wary=self.joint.quick.refits
+                )
                 self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
