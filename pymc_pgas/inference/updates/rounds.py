@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.updates.base import Report, Update
@@ -11,11 +12,11 @@ from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 
-#: The inefficiency factor that is let be, the one that is aimed at, and the most rounds for it.
-_ENOUGH, _AIM, _MOST = 2.5, 2.0, 8
+#: The tuning draws at which it decides, and the inefficiency factor that it then lets be.
+_REVIEWS = {450: 6.0, 850: 2.5}
+_FIRST_RECORD, _AIM, _MOST = 112, 2.0, 8
 #: Under leverage, what is slow is a small share of the variance, and a short run underrates it.
 _LEAST_IF_PAIRED = 6
-_REVIEWS = 450, 850
 
 
 @dataclass(eq=False)
@@ -38,17 +39,17 @@ class RoundsUpdate(Update):
         self._thetas: list[np.ndarray] = []
 
     def review(self, values: np.ndarray, iteration: int) -> None:
-        if iteration > _REVIEWS[0] // 4:
+        if iteration > _FIRST_RECORD:
             self._thetas.append(values[self.joint.space.joint])
-        if iteration in _REVIEWS:
-            factor, self._thetas = _rough_inefficiency(np.array(self._thetas)), []
-            if factor > (_ENOUGH if self.rounds == 1 else _AIM):
-                least = _LEAST_IF_PAIRED if self.joint.space.program.paired else 1
-                self.rounds = min(max(math.ceil(self.rounds * factor / _AIM), least), _MOST)
-            if self.rounds > 1 and not self._sweep:
-                self._sweep = PathUpdate(
-                    self.joint.space, WIDTH, True, wary=self.joint.quick.refits
-                )
+        if iteration not in _REVIEWS:
+            return
+        factor = _rough_inefficiency(np.array(self._thetas))
+        if factor > _REVIEWS[iteration]:
+            space, self._thetas = self.joint.space, []
+            least = _LEAST_IF_PAIRED if space.program.paired else 1
+            self.rounds = min(max(math.ceil(self.rounds * factor / _AIM), least), _MOST)
+            if not self._sweep:
+                self._sweep = PathUpdate(space, WIDTH, True, wary=self.joint.quick.refits)
                 self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
@@ -65,7 +66,8 @@ class RoundsUpdate(Update):
 
 def _rough_inefficiency(draws: np.ndarray) -> float:
     """That of the worst column, as an AR(1) with the slowest decay that shows above the noise."""
-    gaps, lags = draws - draws.mean(axis=0), np.array([[1], [2], [4]])
+    # By ranks, or one visit to a far tail would pass for slowness.
+    gaps, lags = stats.rankdata(draws, axis=0) - (len(draws) + 1) / 2, np.array([[1], [2], [4]])
     products = np.array([(gaps[k:] * gaps[:-k]).sum(axis=0) for [k] in lags])
     correlations = products / np.maximum((gaps**2).sum(axis=0), 1e-300)
     clear = correlations.clip(0, 0.99) * (correlations > 3 / np.sqrt(len(draws)))
