@@ -159,9 +159,12 @@ SECTIONS = {
 
 def plot(results, file):
     figure = Figure(figsize=(11, 7.5), layout="constrained")
-    left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+    if "lengths" in results:
+        left, right = figure.subplots(1, 2, width_ratios=[3, 2])
+        _plot_lengths(right, results["lengths"])
+    else:
+        left = figure.subplots()
     _plot_speed(left, results.get("speed", {}))
-    _plot_lengths(right, results.get("lengths", {}))
     figure.savefig(file, dpi=110)
 
 
