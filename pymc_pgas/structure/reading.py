@@ -1,13 +1,12 @@
 """A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
 
 import graphlib
-import operator
 import threading
 import warnings
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,9 +66,8 @@ class Reading:
             name: slice(translator.starts[value], translator.starts[value] + translator.size(value))
             for name, value in placed.items()
         }
-        self._keys = [value.name for value in self.variables.values()]
-        self._views = {
-            name: (value.name, _viewer(self.spans[name], self.shapes[name], value.dtype))
+        self._layout = {
+            name: (value.name, self.spans[name], self.shapes[name], np.dtype(value.dtype))
             for name, value in self.variables.items()
         }
         self.size = sum(map(translator.size, example))
@@ -196,7 +194,7 @@ class Reading:
 
     def flatten(self, point: Point, opaque: bool = True) -> np.ndarray:
         """The point as one new vector, followed if asked by the opaque tensors."""
-        arrays = list(map(point.__getitem__, self._keys))
+        arrays = [point[key] for key, _, _, _ in self._layout.values()]
         computed = self._opaque_values(arrays) if opaque and self.opaque else []
         values = np.concatenate(arrays + self._blanks + computed, axis=None, dtype=float)
         if self._centrings:
@@ -215,8 +213,8 @@ class Reading:
             centred, values = values[: self.size].copy(), self._declared(values)[0]
             self._latest[threading.get_ident()] = values[: self.size].copy(), centred
         for name in names:
-            key, view = self._views[name]
-            point[key] = view(values)
+            key, span, shape, dtype = self._layout[name]
+            point[key] = values[span].reshape(shape).astype(dtype, copy=False)
         return point
 
     def entries(self, names: Iterable[str]) -> np.ndarray:
@@ -354,14 +352,3 @@ def _open(factors: list[Factor], paths: Iterable[Path], example: Mapping[Any, An
         if factor.observed is not None and sum(map(np.prod, shapes)) > factor.observed.size:
             raise shape_error(factor.name, factor.observed, f"it has the shape {shapes[0]}")
     return translator
-
-
-def _viewer(span: slice, shape: tuple[int, ...], dtype: str) -> Callable[[np.ndarray], np.ndarray]:
-    """It runs for each variable in each draw, so the usual ones take a single indexing."""
-    if dtype == "float64" and len(shape) < 2:
-        return operator.itemgetter(span if shape else (span.start, ...))
-    return partial(_view, span, shape, dtype)
-
-
-def _view(span: slice, shape: tuple[int, ...], dtype: str, values: np.ndarray) -> np.ndarray:
-    return values[span].reshape(shape).astype(dtype, copy=False)
