@@ -13,7 +13,7 @@ from tests.exact.monte_carlo import assert_standard_normal
 def moves(log_weights, number, stream, count):
     weights, ends = np.empty_like(log_weights), np.zeros(16)
     for _ in range(count):
-        ends[leave_first(log_weights, weights, stream)[0]] += 1
+        ends[leave_first(log_weights, weights, stream)] += 1
     return ends[:number] / count
 
 

@@ -328,7 +328,7 @@ def sweep(
     _restart(density, guide, particles, settings.sharpness, values)
     resamplings = _advance(density, guide, particles, settings, values, stream)
 
-    i, _ = leave_first(particles.log_weights, particles.weights, stream)
+    i = leave_first(particles.log_weights, particles.weights, stream)
     moved = 0
     for start in range(
         (density.length - 1) // settings.stride * settings.stride, -1, -settings.stride

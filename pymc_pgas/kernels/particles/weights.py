@@ -61,21 +61,18 @@ def search(sums: np.ndarray, chance: float) -> int:
 
 
 @routine
-def leave_first(
-    log_weights: np.ndarray, weights: np.ndarray, stream: np.ndarray
-) -> tuple[int, float]:
+def leave_first(log_weights: np.ndarray, weights: np.ndarray, stream: np.ndarray) -> int:
     """Move from the first index to another, keeping the distribution that the weights define.
 
     Another index is proposed by weight, and accepted by Metropolis' rule (Liu 1996). This moves
-    more often than a plain draw, and with two indices it is the usual Metropolis step. Returns the
-    new index, and the probability with which the proposal was accepted.
+    more often than a plain draw, and with two indices it is the usual Metropolis step.
     """
     exponentiate(log_weights, weights)
     first, weights[0, 0] = weights[0, 0], 0.0
     others = accumulate(weights)
     if not others > 0:
-        return 0, 0.0
+        return 0
     i = search(weights, first_lane(uniform(stream)))
     chosen = weights[i // WIDTH, i % WIDTH] - weights[(i - 1) // WIDTH, (i - 1) % WIDTH]
     acceptance = min(1.0, others / (max(others - chosen, 0.0) + first))
-    return (i if first_lane(uniform(stream)) < acceptance else 0), acceptance
+    return i if first_lane(uniform(stream)) < acceptance else 0
