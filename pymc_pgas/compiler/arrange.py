@@ -92,6 +92,13 @@ class _Writer:
         present, spread = np.zeros(self.length), np.full(self.length, rows[0])
         present[times], spread[times] = 1, rows
         result = self.rewrite(expression, spread, (rows[0], times[0]))
+        leaves = [node for node in walk([result]) if node.varies and not node.args]
+        if len(leaves) == 1 and leaves[0].op == "data":
+            # A check of the scale may be left with no state, and one value for all days but one.
+            data = leaves[0].payload[times]
+            if len(kinds := np.unique(data)) == 2 and np.isfinite(kinds).all():
+                parts = (self.by_time(expression, rows[data == k], times[data == k]) for k in kinds)
+                return self.algebra("add", *parts)
         mask = self.algebra.leaf("data", present)
         rare = len(rows) < self.length / 4 and result.number != 0
         return (

@@ -1,9 +1,11 @@
-"""Writes an arranged density as LLVM code: two functions that work on eight lanes at once.
+"""Writes an arranged density as LLVM code: functions that work on eight lanes at once.
 
     prepare(context, table, values)
     likelihood(context, table, values, previous, current, out, start, stop)
+    likelihoods(context, table, values, previous, current, out, time, count)
 
-`prepare` stores all that is the same at every time in the table, for `likelihood` to read. The
+`prepare` stores all that is the same at every time in the table, for the others to read. The last
+takes several states at one time, and is empty unless the likelihood reads the state before. The
 data, their lengths and the model's constants are reached through `context`, so the code depends
 on the form of the model alone, and serves again for new data.
 """
@@ -23,6 +25,7 @@ from pymc_pgas.kernels.simd.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vecto
 from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.density.scalars import Interpreted, Native
 
+FUNCTIONS = "prepare", "likelihood", "likelihoods"
 _RELATIONS = {
     "greater": ">", "greater_equal": ">=", "less": "<", "less_equal": "<=", "equal": "==",
     "not_equal": "!=",
@@ -104,7 +107,30 @@ def _write(arrangement: Arrangement, parameters: int) -> Code:
         likelihood.row, likelihood.offset = loop.index, builder.sub(loop.index, start)
         likelihood.number(arrangement.likelihood).store(likelihood.lanes(5, likelihood.offset))
     builder.ret_void()
+
+    _write_several(Function(module, "likelihoods", 8, links, kept), arrangement.likelihood)
     return Code(str(module), list(links), THETA + parameters + len(kept))
+
+
+def _write_several(function: "Function", likelihood: Expression) -> None:
+    """What does not read the present state is worked out once, before the loop over those."""
+    builder, (function.row, count) = function.builder, function.arguments[6:]
+    lags: dict[Expression, set[int]] = {}
+    for node in walk([likelihood]):
+        own = {int(node.payload)} if node.op == "state" else set()
+        lags[node] = own.union(*(lags[arg] for arg in node.args))
+
+    if 1 in lags[likelihood]:
+        needed = {likelihood, *(node for node in lags if node.op == "state")}
+        for node in reversed(lags):
+            if node in needed and 0 not in lags[node]:
+                function.emit(node)
+            elif node in needed and node.op != "rarely":
+                needed.update(node.args)
+        with cgutils.for_range(builder, count, intp=INTEGER) as loop:
+            function.offset = loop.index
+            function.number(likelihood).store(function.lanes(5, loop.index))
+    builder.ret_void()
 
 
 def steady_parts(expression: Expression) -> list[Expression]:

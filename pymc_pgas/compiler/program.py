@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_pgas.compiler.arrange import Arrangement
-from pymc_pgas.compiler.codegen import generate
+from pymc_pgas.compiler.codegen import FUNCTIONS, generate
 from pymc_pgas.compiler.machine import MachineCode
 from pymc_pgas.kernels.particles.density import Density
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
@@ -37,10 +37,11 @@ class Program(MachineCode):
 
     def density(self) -> Density:
         """A density with a table of its own. It serves this thread, while the program is kept."""
-        prepare, likelihood, context = self.addresses("prepare", "likelihood")
+        prepare, likelihood, likelihoods, context = self.addresses(*FUNCTIONS)
         return Density(
             prepare,
             likelihood,
+            likelihoods,
             context,
             allocate(self._table_rows),
             np.array(self.coordinates, np.int64),

@@ -54,10 +54,10 @@ FAULTS = {
         "kernels/proposals/metropolis.py",
         # Not in the density itself: the search for its mode would then run off, and the move stall.
         {
-            "    lane, acceptance = _accept(": (
+            "    lane, acceptance = accept(": (
                 "    for t in range(density.length):\n"
                 "        log_proposal += log(get(guide.chain, (t, SD)))\n"
-                "    lane, acceptance = _accept("
+                "    lane, acceptance = accept("
             )
         },
         "normal-guided",
@@ -104,6 +104,12 @@ FAULTS = {
             )
         },
         "normal-guided",
+    ),
+    "lattice-choice": Fault(
+        "A point of the lattice is chosen at a fresh quantile",
+        "kernels/proposals/lattice.py",
+        {"(below / first_lane(whole))": "first_lane(uniform(stream))"},
+        "leverage-guided-poor_sites-lattice",
     ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",

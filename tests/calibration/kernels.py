@@ -22,7 +22,7 @@ class Setting(NamedTuple):
     """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside.
 
     Good independent proposals would hide a fault in the random walk, so it is also tried alone.
-    Tuning seldom has the nodes follow θ on so few days, so they are made to.
+    Tuning seldom has the nodes follow θ on so few days, or takes the lattice, so those are forced.
     """
 
     scenario: str
@@ -31,11 +31,12 @@ class Setting(NamedTuple):
     poor: bool = False
     walk: bool = False
     following: bool = False
+    lattice: bool = False
 
     def __str__(self):
         particles = f"-{self.particles}_particles" if self.particles else ""
         options = "-poor_sites" * self.poor + "-walk_alone" * self.walk
-        options += "-following" * self.following
+        options += "-following" * self.following + "-lattice" * self.lattice
         return f"{self.scenario}-{self.method}{particles}{options}"
 
 
@@ -47,6 +48,7 @@ SETTINGS = [
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
     *(Setting(name, following=True) for name in ["multivariate", "leverage"]),
+    Setting("leverage", poor=True, lattice=True),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -121,6 +123,8 @@ def frozen_steps(model, setting, points, rng):
     joint = steps[0].updates[0]
     if setting.following:
         joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
+    if setting.lattice:
+        joint.on_lattice, joint.acceptance = True, 1.0
     if setting.walk:
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}

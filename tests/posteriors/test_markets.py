@@ -22,8 +22,8 @@ from tests.posteriors.fitting import (
 )
 
 
-def test_leverage_with_t_errors_gets_the_rounds_that_it_needs():
-    """With one round in each draw, ν has an inefficiency factor of 15."""
+def test_leverage_with_t_errors_mixes_well_once_tuned():
+    """With one plain whitened move in each draw, ν has an inefficiency factor of 15."""
     draws = fit(pgas.sv_model(pgas.datasets.sp500(), errors="t", leverage=True), 1_500)
     assert max(inefficiency(draws[name]) for name in ("phi", "sigma", "nu", "rho")) < 4
 

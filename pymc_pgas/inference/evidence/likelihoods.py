@@ -56,11 +56,11 @@ class Guided(Likelihood):
         self._settings = Settings(
             False, self._fitted.sharpness, 4 if self._fitted.works else 1, 0.6
         )
-        self._particles = new_particles(WIDTH, 0)
+        self._particles = new_particles(WIDTH, program.length, remember=False)
 
     def __call__(self, values: np.ndarray, effort: int) -> float:
         if self._particles.number != 32 * effort:
-            self._particles = new_particles(32 * effort, 0)
+            self._particles = new_particles(32 * effort, self.program.length, remember=False)
         density, guide = self._fitted.density, self._fitted.guide
         return estimate_likelihood.unchecked(
             density, guide, self._particles, self._settings, values, self._stream

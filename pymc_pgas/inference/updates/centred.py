@@ -27,19 +27,20 @@ class CentredUpdate(Update):
 
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         self._rng, self._unaided = rng, list(self.joints)
-        self.moves: list[ConditionalUpdate] = []
+        self.moves: dict[WhitenedUpdate, ConditionalUpdate] = {}
         self._add_moves(values)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         # Each learns from its own move, before the next one changes the point.
-        for move in self.moves:
-            move.step(values, stream, tuning)
-            if tuning:
-                move.tune(values)
+        for joint, move in self.moves.items():
+            if joint.poor or not joint.on_lattice:
+                move.step(values, stream, tuning)
+                if tuning:
+                    move.tune(values)
         return {}
 
     def review(self, values: np.ndarray, iteration: int) -> None:
-        for move in self.moves:
+        for move in self.moves.values():
             move.review(values, iteration)
         if is_checkpoint(iteration):
             self._add_moves(values)
@@ -49,5 +50,5 @@ class CentredUpdate(Update):
             if len(block := np.intersect1d(joint.space.joint, joint.owned)):
                 move = ConditionalUpdate(self.roles.conditional(block), WIDTH - 1, self.restarts)
                 move.start(values, self._rng, relocate=False)
-                self.moves.append(move)
+                self.moves[joint] = move
             self._unaided.remove(joint)

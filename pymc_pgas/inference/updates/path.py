@@ -43,9 +43,7 @@ class PathUpdate(Update):
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         space, guided = self.space, self.guided
         self.fitted = space.program.guide()
-        # A filter has one θ, so its chain takes one lane, and stays in the processor's cache.
-        self.guide = self.fitted.guide._replace(chain=np.zeros((space.series.length, 3, 1)))
-        self.quick = self.guide
+        self.quick = self.fitted.guide
         self.particles = new_particles(self.number, space.series.length)
         sharpness = (
             NO_PRIOR if space.series.known > 1 else (WIDE / 3 * space.series.known, WIDE, 1.0)
@@ -70,7 +68,10 @@ class PathUpdate(Update):
         kind = GUIDED if self._iteration % self.widen_every else WIDENED
         if not (self.guided and fitted.sharpness and self._iteration % self.bootstrap_every):
             kind = BOOTSTRAP
-        settings, guide = self.settings[kind], self.quick if self._iteration % REFIT else self.guide
+        settings, guide = (
+            self.settings[kind],
+            self.quick if self._iteration % REFIT else fitted.guide,
+        )
         counts = sweep.unchecked(
             fitted.density, guide, self.particles, settings, values, stream, self.updates
         )
@@ -111,8 +112,7 @@ class PathUpdate(Update):
         centre[self.space.program.coordinates] = thetas.mean(axis=0)
         self.fitted.fit(centre)
         # Resampling confines a site's error to its own stretch of time.
-        quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
-        self.quick = quick._replace(chain=self.guide.chain)
+        self.quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
         self._restart_records()
         self._forget_updates()
 

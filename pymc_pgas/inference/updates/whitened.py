@@ -12,6 +12,7 @@ from pymc_pgas.kernels.particles.guide import Guide
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
 from pymc_pgas.kernels.proposals.following import following_guide
 from pymc_pgas.kernels.proposals.laplace import newton, probe_scales
+from pymc_pgas.kernels.proposals.lattice import lattice_move
 from pymc_pgas.kernels.proposals.metropolis import whitened_move
 from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
 from pymc_pgas.kernels.simd.vector import WIDTH
@@ -36,7 +37,7 @@ class WhitenedUpdate(Update):
         coordinates = self.space.program.coordinates
         self._wide = np.isin(coordinates, self.space.wide)
         self._own = np.isin(coordinates, self.owned) & ~self._wide
-        self.acceptance, self._iteration = 1.0, 0
+        self.acceptance, self._iteration, self.on_lattice = 1.0, 0, False
         self._search(values, relocate)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
@@ -128,7 +129,11 @@ class WhitenedUpdate(Update):
         self._iteration += 1
         poor = self.poor
         for _ in range(2 if poor else 1):
-            acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
+            if self.on_lattice:
+                given = self.fitted.density, self.quick, self.proposal.proposal, values, stream
+                acceptance = lattice_move.unchecked(*given)
+            else:
+                acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
         chance = 1.0 if poor else 0.25 if tuning else 0.02
         walk = self._move(self.careful, values, stream, self.proposal.scale, chance)
         self._last = acceptance, walk

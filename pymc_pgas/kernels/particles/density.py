@@ -1,4 +1,4 @@
-"""What the kernels know of a model: two compiled functions, and the table that they share.
+"""What the kernels know of a model: its compiled functions, and the table that they share.
 
 `values` is the model's whole point as one flat vector. A density varies some of its entries, the
 parameters θ, with one value of θ in each lane, and reads the rest as they stand.
@@ -23,6 +23,7 @@ class Density(NamedTuple):
 
     prepare_code: int  # fills the table from θ
     likelihood_code: int  # evaluates ℓ_t, given the table
+    likelihoods_code: int  # the same for one time and several x_t, if it is paired
     context: int  # the address of the data that both read
     table: Matrix  # (row, lane)
     coordinates: Indices  # where θ is in `values`
@@ -51,3 +52,12 @@ def log_likelihood(
     """Evaluate ℓ_t for start ≤ t < stop. The three buffers are given by their addresses."""
     context, table, point = density.context, address(density.table, 0), address(values, 0)
     call(density.likelihood_code, (context, table, point, previous, current, out, start, stop))
+
+
+@formula
+def log_likelihoods(
+    density: Density, values: Floats, previous: int, current: int, out: int, t: int, count: int
+) -> None:
+    """Evaluate a paired ℓ_t at `count` rows of x_t, which share one row of x_{t-1}."""
+    context, table, point = density.context, address(density.table, 0), address(values, 0)
+    call(density.likelihoods_code, (context, table, point, previous, current, out, t, count))

@@ -36,18 +36,22 @@ from pymc_pgas.kernels.particles.density import (
     set_theta,
 )
 from pymc_pgas.kernels.particles.guide import (
+    A_PREVIOUS,
+    B_PREVIOUS,
     CENTRE,
     CURRENT,
     OFFSET,
     PREVIOUS,
     SD,
+    SITE,
     SLOPE,
     TERMS,
+    A,
+    B,
+    C,
     Guide,
     build_chain,
     centre_shift,
-    own_site,
-    paired_site,
 )
 from pymc_pgas.kernels.particles.weights import accumulate, exponentiate, leave_first, search
 from pymc_pgas.kernels.simd.lanes import (
@@ -88,48 +92,47 @@ class Particles(NamedTuple):
     draws: Matrix
     history: Stack  # (time, group, lane); kept by a conditional sweep only
     ancestors: IndexMatrix  # (time, particle); a row starts with -1 if it was not resampled
+    chain: Stack  # in place of the guide's: a filter has one θ, and one lane stays in the cache
 
 
-def new_particles(number: int, length: int) -> Particles:
-    """Storage for a filter that remembers `length` times."""
+def new_particles(number: int, length: int, remember: bool = True) -> Particles:
+    """Storage for a filter of up to `length` times. A conditional one must `remember` them."""
+    chain, length = np.zeros((length, SITE + 5, 1)), length * remember
     groups = -(-number // WIDTH)
     ancestors = np.zeros((max(length, 1), number), np.int32)
     previous, current, log_weights, weights, draws = allocate(5, groups)
     log_weights.reshape(-1)[number:] = -np.inf
     history = allocate(length, groups)
-    return Particles(number, previous, current, log_weights, weights, draws, history, ancestors)
+    return Particles(
+        number, previous, current, log_weights, weights, draws, history, ancestors, chain
+    )
 
 
 @formula
-def _site(
-    density: Density, guide: Guide, sharpness: float, shift: Lanes, t: int, before: Lanes, x: Lanes
-) -> Lanes:
-    u, result = x - (shift + entry(guide.nodes, (t, CENTRE))), repeat(0.0)
-    if sharpness and density.paired:
-        a, b, a_previous, b_previous, c = paired_site(guide, t, sharpness)
-        result = u * (b - 0.5 * a * u)
-        if t > 0:
-            v = before - (shift + entry(guide.nodes, (t - 1, CENTRE)))
-            result += v * (b_previous - 0.5 * a_previous * v + c * u)
-    elif sharpness:
-        a, b = own_site(guide, t, sharpness)
-        result = u * (b - 0.5 * a * u)
+def _site(density: Density, guide: Guide, shift: float, t: int, before: Lanes, x: Lanes) -> Lanes:
+    chain, u = guide.chain, x - (shift + entry(guide.nodes, (t, CENTRE)))
+    result = u * (entry(chain, (t, SITE + B, 0)) - 0.5 * entry(chain, (t, SITE + A, 0)) * u)
+    if density.paired and t > 0:
+        v, c = (
+            before - (shift + entry(guide.nodes, (t - 1, CENTRE))),
+            entry(chain, (t, SITE + C, 0)),
+        )
+        a, b = entry(chain, (t, SITE + A_PREVIOUS, 0)), entry(chain, (t, SITE + B_PREVIOUS, 0))
+        result += v * (b - 0.5 * a * v + c * u)
     return result
 
 
 @formula
-def _log_weight(
-    density: Density, guide: Guide, values: Floats, sharpness: float, start: int, stop: int
-) -> Lanes:
+def _log_weight(density: Density, guide: Guide, values: Floats, start: int, stop: int) -> Lanes:
     """Σ ℓ_t - site_t along the states in the guide's buffer, whose first row is time start - 1."""
-    buffers, shift = guide.buffers, centre_shift(density, guide)
+    buffers, shift = guide.buffers, first_lane(centre_shift(density, guide))
     previous, current = address(buffers, (CURRENT, 0)), address(buffers, (CURRENT, 1))
     log_likelihood(density, values, previous, current, address(buffers, (TERMS, 0)), start, stop)
     gain = repeat(0.0)
     for t in range(start, stop):
         before, x = get(buffers, (CURRENT, t - start)), get(buffers, (CURRENT, t - start + 1))
         gain += get(buffers, (TERMS, t - start))
-        gain -= _site(density, guide, sharpness, shift, t, before, x)
+        gain -= _site(density, guide, shift, t, before, x)
     return gain
 
 
@@ -161,7 +164,7 @@ def _propagate(
                 prefetch(particles.history, (t + 2 * BLOCK, group))
             put(buffers, (CURRENT, t - start + 1), held)
         put(particles.current, group, get(buffers, (CURRENT, stop - start)))
-        gain = _log_weight(density, guide, values, settings.sharpness, start, stop)
+        gain = _log_weight(density, guide, values, start, stop)
         put(
             particles.log_weights,
             group,
@@ -171,13 +174,7 @@ def _propagate(
 
 @routine
 def _reference_ancestor(
-    density: Density,
-    guide: Guide,
-    particles: Particles,
-    sharpness: float,
-    values: Floats,
-    chance: float,
-    t: int,
+    density: Density, guide: Guide, particles: Particles, values: Floats, chance: float, t: int
 ) -> int:
     """Draw the reference's ancestor, by weight × the density of going on to its state at t."""
     chain, buffers, x = guide.chain, guide.buffers, values[density.path_start + t]
@@ -188,7 +185,7 @@ def _reference_ancestor(
         if density.paired:
             put(buffers, (CURRENT, 0), before)
             put(buffers, (CURRENT, 1), x)
-            log_weight += _log_weight(density, guide, values, sharpness, t, t + 1)
+            log_weight += _log_weight(density, guide, values, t, t + 1)
         put(particles.weights, group, at_least(log_weight, -np.inf))
     exponentiate(particles.weights, particles.weights)
     accumulate(particles.weights)
@@ -224,7 +221,7 @@ def _resample(
         particles.ancestors[row, i] = search(particles.weights, chance)
     if settings.conditional:
         particles.ancestors[row, 0] = _reference_ancestor(
-            density, guide, particles, settings.sharpness, values, particles.draws[0, 0], t
+            density, guide, particles, values, particles.draws[0, 0], t
         )
     level = 0.0 if settings.conditional else top + np.log(total / number)
     for i in range(number):
@@ -255,12 +252,14 @@ def _advance(
 @formula
 def _restart(
     density: Density, guide: Guide, particles: Particles, sharpness: float, values: Floats
-) -> None:
+) -> Guide:
+    guide = Guide(*guide[:-1], particles.chain)
     set_theta(density, values)
     build_chain(density, guide, values, sharpness)
     for i in range(particles.number):
         particles.log_weights[i // WIDTH, i % WIDTH] = 0.0
         particles.current[i // WIDTH, i % WIDTH] = 0.0
+    return guide
 
 
 @late_kernel
@@ -276,18 +275,18 @@ def estimate_likelihood(
 
     The sites' own integral is prior × sites / chain at any path, such as the chain's mean.
     """
-    _restart(density, guide, particles, settings.sharpness, values)
+    guide = _restart(density, guide, particles, settings.sharpness, values)
     _advance(density, guide, particles, settings, values, stream)
     top, total, _ = exponentiate(particles.log_weights, particles.weights)
     result, table, chain = top + np.log(total / particles.number), density.table, guide.chain
     mean, sd, before = table[FIRST_MEAN, 0], table[FIRST_SD, 0], 0.0
-    shift, sites = centre_shift(density, guide), repeat(0.0)
+    shift, sites = first_lane(centre_shift(density, guide)), 0.0
     for t in range(density.length):
         x = chain[t, OFFSET, 0] + chain[t, SLOPE, 0] * before
         result += np.log(chain[t, SD, 0] / sd) - 0.5 * ((x - mean) / sd) ** 2
-        sites += _site(density, guide, settings.sharpness, shift, t, repeat(before), repeat(x))
+        sites += _site(density, guide, shift, t, before, x)
         mean, sd, before = table[INTERCEPT, 0] + table[PHI, 0] * x, table[SIGMA, 0], x
-    return result + first_lane(sites)
+    return result + sites
 
 
 @late_kernel
@@ -325,7 +324,7 @@ def sweep(
 
     Returns the count of those states, and of the resamplings.
     """
-    _restart(density, guide, particles, settings.sharpness, values)
+    guide = _restart(density, guide, particles, settings.sharpness, values)
     resamplings = _advance(density, guide, particles, settings, values, stream)
 
     i = leave_first(particles.log_weights, particles.weights, stream)

@@ -46,6 +46,9 @@ from pymc_pgas.kernels.simd.lanes import (
 CENTRE, PREVIOUS_SPREAD, LEAN, SPREAD = range(4)  # the columns of `nodes`
 A, B, A_PREVIOUS, B_PREVIOUS, C = range(5)  # of `sites`; the last three only if paired
 OFFSET, SLOPE, SD = range(3)  # of `chain`
+# A filter's chain has one lane, and goes on with the columns of each site, as it was used. One with
+# all lanes, if paired, goes on with what the later sites say of x_t, as an a and a b.
+SITE = LATER = 3
 PREVIOUS, CURRENT, TERMS, MOMENTS = range(4)  # of `buffers`; the moments take six
 #: How far nodes may follow a chain, in standard deviations. Newton's method can overshoot, to
 #: where the sites are so steep that rounding loses the path.
@@ -71,8 +74,8 @@ class Guide(NamedTuple):
     passes: int  # how often each fit is repeated, with the nodes moved to its own chain's means
     sites: Stack  # (time, column, lane) if they are fitted, and else (time, column, term)
     surface: Surface
-    chain: Stack  # (time, 3, lane); a filter needs only the first lane
     buffers: Stack  # (9, BLOCK + 1, lane)
+    chain: Stack  # (time, column, lane)
 
 
 @formula
@@ -97,7 +100,7 @@ def _evaluate_terms(density: Density, guide: Guide) -> None:
 
 
 @formula
-def own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
+def _own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
     """a and b at time t, of a likelihood that is not paired."""
     sites = guide.sites
     if guide.refits:
@@ -110,16 +113,17 @@ def own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
 
 
 @formula
-def paired_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
-    """a, b, a', b' and c at time t."""
+def _paired_site(guide: Guide, t: int, sharpness: float, zero: Lanes) -> tuple[Lanes, ...]:
+    """a, b, a', b' and c at time t, of the same type as `zero`."""
     sites = guide.sites
     if guide.refits:
-        a, b, c = get(sites, (t, A)), get(sites, (t, B)), get(sites, (t, C))
-        a_previous, b_previous = get(sites, (t, A_PREVIOUS)), get(sites, (t, B_PREVIOUS))
+        a, b = like(zero, get(sites, (t, A))), like(zero, get(sites, (t, B)))
+        a_previous = like(zero, get(sites, (t, A_PREVIOUS)))
+        b_previous, c = like(zero, get(sites, (t, B_PREVIOUS))), like(zero, get(sites, (t, C)))
     else:
-        a = b = a_previous = b_previous = c = repeat(0.0)
+        a = b = a_previous = b_previous = c = zero
         for k in range(sites.shape[2]):
-            term = get(guide.surface.terms, k)
+            term = like(zero, get(guide.surface.terms, k))
             a, b, c = (
                 a + term * entry(sites, (t, A, k)),
                 b + term * entry(sites, (t, B, k)),
@@ -181,8 +185,8 @@ def _hermite_moments(
 def _nearest_concave(a: Lanes, a_previous: Lanes, c: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     """Set the negative eigenvalues of [[a, -c], [-c, a']] to zero."""
     middle, half = 0.5 * (a + a_previous), 0.5 * (a - a_previous)
-    radius = at_least(sqrt(half * half + c * c), 1e-150)
-    high, low = at_least(middle + radius, 0.0), at_least(middle - radius, 0.0)
+    radius = like(a, at_least(sqrt(half * half + c * c), 1e-150))
+    high, low = like(a, at_least(middle + radius, 0.0)), like(a, at_least(middle - radius, 0.0))
     scale = (high - low) / (2.0 * radius)
     lift = high - scale * (middle + radius)
     return scale * a + lift, scale * a_previous + lift, scale * c
@@ -234,12 +238,17 @@ def _backward_pass(
             intercept, sd = like(zero, get(table, FIRST_MEAN)), like(zero, get(table, FIRST_SD))
             phi, p = zero, 1.0 / (sd * sd)
         if paired:
-            pair = paired_site(guide, t, sharpness)
-            a, b, c = like(zero, pair[0]), like(zero, pair[1]), like(zero, pair[4])
-            a_previous, b_previous = like(zero, pair[2]), like(zero, pair[3])
+            a, b, a_previous, b_previous, c = _paired_site(guide, t, sharpness, zero)
         elif sharpness:
-            own = own_site(guide, t, sharpness)
+            own = _own_site(guide, t, sharpness)
             a, b = like(zero, own[0]), like(zero, own[1])
+        if chain.shape[2] == 1:
+            for column, part in enumerate((a, b, a_previous, b_previous, c)):
+                if column <= B or density.paired:
+                    _keep(chain, t, SITE + column, part)
+        elif paired:
+            put(chain, (t, LATER + A), curvature)
+            put(chain, (t, LATER + B), gradient)
         centre, before = (
             shift + entry(nodes, (t, CENTRE)),
             shift + entry(nodes, (max(t - 1, 0), CENTRE)),
@@ -319,10 +328,13 @@ def build_chain(density: Density, guide: Guide, values: Floats, sharpness: float
         prepare(density, values)
         _evaluate_terms(density, guide)
     # Each is compiled apart: the usual case without terms for pairs, and a filter's in one lane.
-    if sharpness and density.paired:
-        _backward_pass(density, guide, sharpness, True, repeat(0.0))
+    paired = sharpness != 0 and density.paired
+    if guide.chain.shape[2] == 1 and paired:
+        _backward_pass(density, guide, sharpness, True, 0.0)
     elif guide.chain.shape[2] == 1:
         _backward_pass(density, guide, sharpness, False, 0.0)
+    elif paired:
+        _backward_pass(density, guide, sharpness, True, repeat(0.0))
     else:
         _backward_pass(density, guide, sharpness, False, repeat(0.0))
 

@@ -93,7 +93,7 @@ class FittedGuide:
             passes=0,
             sites=allocate(length, columns) if varies else np.zeros((length, columns, 1)),
             surface=Surface(np.full((1, 2), -1, np.int32), np.zeros(size), allocate(1)),
-            chain=allocate(length, 3),
+            chain=allocate(length, 5 if density.paired else 3),
             buffers=allocate(9, BLOCK + 1),
         )
         self.path = slice(density.path_start, density.path_start + length)
@@ -174,7 +174,7 @@ class FittedGuide:
 
     def _goal(self, values: np.ndarray, nodes: Chain) -> tuple[Chain, float]:
         build_chain(self.density, self.guide, values, 1.0)
-        offset, slope, sd = self.guide.chain[..., 0].T.copy()
+        offset, slope, sd = self.guide.chain[:, :3, 0].T.copy()
         goal = Chain(_recur(offset, slope), slope, sd)
         gaps = (goal.mean - nodes.mean) ** 2 / goal.variance() + np.log(goal.sd / nodes.sd) ** 2
         return goal, np.sqrt(gaps.mean())

@@ -124,7 +124,7 @@ def _squares(steps: np.ndarray) -> Lanes:
 
 
 @routine
-def _standardise(density: Density, proposal: Proposal, values: Floats) -> None:
+def standardise(density: Density, proposal: Proposal, values: Floats) -> None:
     """Put the current θ in every lane of the table, and of `steps` in the proposal's units."""
     set_theta(density, values)
     steps, cholesky = proposal.steps, proposal.cholesky
@@ -145,7 +145,7 @@ def _chance(proposal: Proposal, least: float) -> Lanes:
 
 
 @routine
-def _propose(density: Density, proposal: Proposal, stream: Stream, scale: float) -> Lanes:
+def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) -> Lanes:
     """Put proposals in the table, and return their log density.
 
     They are independent Student-t draws if `scale` is zero, and else a random walk. That scatters
@@ -175,7 +175,7 @@ def _propose(density: Density, proposal: Proposal, stream: Stream, scale: float)
 
 
 @routine
-def _accept(
+def accept(
     density: Density, proposal: Proposal, values: Floats, stream: Stream, log_proposal: Lanes
 ) -> tuple[int, float]:
     weights = proposal.log_weights
@@ -188,15 +188,22 @@ def _accept(
     return lane, acceptance
 
 
+@formula
+def take_path(density: Density, guide: Guide, values: Floats, lane: int) -> None:
+    if lane != 0:
+        for t in range(density.length):
+            values[density.path_start + t] = guide.chain[t, OFFSET, lane]
+
+
 @kernel
 def conditional_move(
     density: Density, proposal: Proposal, values: Floats, stream: Stream, scale: float
 ) -> float:
     """Move θ with the path fixed, and return the acceptance probability."""
-    _standardise(density, proposal, values)
-    log_proposal = _propose(density, proposal, stream, scale)
+    standardise(density, proposal, values)
+    log_proposal = propose(density, proposal, stream, scale)
     conditional_density(density, values, proposal.log_weights)
-    return _accept(density, proposal, values, stream, log_proposal)[1]
+    return accept(density, proposal, values, stream, log_proposal)[1]
 
 
 @kernel
@@ -215,14 +222,12 @@ def whitened_move(
     Near the mean the move is made only with `least_chance`; if it is not, the result is NaN. As
     that chance depends on θ, it is a factor of each lane's weight.
     """
-    _standardise(density, proposal, values)
+    standardise(density, proposal, values)
     if first_lane(uniform(stream)) > first_lane(_chance(proposal, least_chance)):
         return np.nan
-    log_proposal = _propose(density, proposal, stream, scale)
+    log_proposal = propose(density, proposal, stream, scale)
     log_proposal -= log(_chance(proposal, least_chance))
     whitened_density(density, guide, values, sharpness, proposal.log_weights)
-    lane, acceptance = _accept(density, proposal, values, stream, log_proposal)
-    if lane != 0:
-        for t in range(density.length):
-            values[density.path_start + t] = guide.chain[t, OFFSET, lane]
+    lane, acceptance = accept(density, proposal, values, stream, log_proposal)
+    take_path(density, guide, values, lane)
     return acceptance

@@ -40,10 +40,11 @@ def quickest_guide(
         if work >= least or terms > min(MOST_TERMS, len(thetas) / 2):
             break
         guide = polynomial_guide(fitted, values, thetas, degree)
-        error = fitted.density.length * _divergence(
+        errors = fitted.density.length * _divergence(
             goal, _transitions(fitted, guide, values, trials)
         )
-        if (cost := work * (1 + error / tolerance)) < least:
+        # One trial in a far tail can lose no more than its own share of the draws.
+        if (cost := work / np.mean(1 / (1 + errors / tolerance))) < least:
             best, least = guide, cost
     return best
 
@@ -90,16 +91,16 @@ def _transitions(
     for batch in np.split(thetas, len(thetas) // WIDTH):
         fitted.theta_lanes[:] = batch.T
         build_chain(fitted.density, guide, values, 1.0)
-        offset, slope, sd = guide.chain[times].transpose(1, 0, 2)
+        offset, slope, sd = guide.chain[times, :3].transpose(1, 0, 2)
         before = (guide.nodes[times - 1, CENTRE] + sides)[..., None]
         before = before + (batch - guide.reference) @ guide.level
         parts.append(np.broadcast_arrays(offset + slope * before, sd))
     return np.concatenate(parts, axis=-1)
 
 
-def _divergence(first: np.ndarray, second: np.ndarray) -> float:
-    """The mean divergence of two nearly equal sets of normal distributions."""
+def _divergence(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """For each θ, the mean divergence of two nearly equal sets of normal distributions."""
     (mean, sd), (other_mean, other_sd) = first, second
     with np.errstate(all="ignore"):
         terms = 0.5 * ((mean - other_mean) / sd) ** 2 + np.log(sd / other_sd) ** 2
-        return terms.sum() / terms.size
+        return terms.sum(axis=(0, 1)) / terms[..., 0].size
