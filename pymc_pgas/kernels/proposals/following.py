@@ -30,12 +30,23 @@ def following_guide(
     """A guide whose nodes follow θ, if it is much the better somewhere that a chain may go.
 
     The nodes were fitted at `values`. Each of the `directions` is a standard deviation long. The
-    gain is measured with noise, so half of it suffices for a guide that is already `in_use`.
+    gain is noisy, so it must show twice; but half suffices for a guide that is already `in_use`.
     """
     if not (fitted.works and fitted.guide.refits and len(directions)):
         return None
-    following, work = fitted.guide._replace(passes=1), values.copy()
-    theta = values[fitted.density.coordinates]
+    following, least = fitted.guide._replace(passes=1), LEAST_GAIN / (2 if in_use else 1)
+    gains = (_gains(fitted, following, values, directions, rng) for _ in range(2 - in_use))
+    return following if all((each > least).any() for each in gains) else None
+
+
+def _gains(
+    fitted: FittedGuide,
+    following: Guide,
+    values: np.ndarray,
+    directions: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    work, theta = values.copy(), values[fitted.density.coordinates]
     # The mean over z of the whitened density is θ's own, less the divergence.
     logs = np.zeros((2, len(directions), WIDTH - 1))
     noise = rng.standard_normal((2, fitted.density.length))
@@ -46,5 +57,4 @@ def following_guide(
                 thetas = theta + np.outer([0, *DISTANCES], direction)
                 logs[:, k] += [fitted.log_densities(work, thetas, g) for g in (None, following)]
         fixed, followed = (logs - logs[..., :1]) / (2 * len(noise))
-        gains = (followed - fixed)[followed > -DEEPEST]
-    return following if (gains > LEAST_GAIN / (2 if in_use else 1)).any() else None
+        return (followed - fixed)[followed > -DEEPEST]
