@@ -89,6 +89,12 @@ FAULTS = {
         {"(DEGREES + len(steps))": "DEGREES"},
         "normal-guided",
     ),
+    "spread-jacobian": Fault(
+        "The level's proposals widen without their Jacobian",
+        "kernels/proposals/metropolis.py",
+        {"log_proposal - log_spread": "log_proposal"},
+        "normal-guided-2_particles-poor_sites",
+    ),
     "walk-chance": Fault(
         "The chance of making a walk is left out of its weights",
         "kernels/proposals/metropolis.py",

@@ -141,6 +141,10 @@ def spoil(update, draws, rng):
     fitted = update.fitted
     centres = fitted.guide.nodes[:, CENTRE]
     centres += rng.normal(0.3, 1, len(centres))
+    if hasattr(update, "proposal"):
+        update.proposal.proposal.spread[:] = rng.normal(
+            0, 0.5, len(update.proposal.proposal.spread)
+        )
     if fitted.guide.refits:
         if fitted.inputs is None:  # as in Geweke's test, where the data are a variable
             fitted.inputs = np.arange(len(fitted.density.coordinates))

@@ -71,7 +71,9 @@ class WhitenedUpdate(Update):
                 if len(z) > 20 and (ridge := self._ridge(work, self._own | self._wide, 0.05)):
                     move(ridge[0] * (level - work[fitted.path].mean()))
 
-        basis = projection = np.eye(len(coordinates))[self._own]
+        # The level comes first, where its spread may vary with the rest.
+        order = np.argsort(~np.isin(coordinates, self.space.level), kind="stable")
+        basis = projection = np.eye(len(coordinates))[order[self._own[order]]]
         if ridge := self._ridge(work, self._wide, misfit=0.3):
             basis, projection = np.vstack([basis, ridge[0]]), np.vstack([projection, ridge[1]])
         elif not len(basis):
@@ -174,6 +176,8 @@ class WhitenedUpdate(Update):
             following = following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
             self.careful, thetas = following or self.fitted.guide, np.array(self._thetas)
             self.quick = following or quickest_guide(self.fitted, values, thetas, tolerance=0.3)
+            if len(thetas) >= 128:
+                self.proposal.learn_spread(thetas)
             self._thetas.clear()
 
     def _directions(self) -> np.ndarray:

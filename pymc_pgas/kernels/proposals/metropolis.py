@@ -33,6 +33,7 @@ from pymc_pgas.kernels.simd.lanes import (
     at_least,
     at_most,
     entry,
+    exp,
     first_lane,
     get,
     log,
@@ -46,6 +47,9 @@ from pymc_pgas.kernels.simd.random import normal_pair, uniform
 
 #: The degrees of freedom of the independence proposal, a Student-t. Even, for its χ² draw.
 DEGREES = 4
+#: Up to this many parameters, independent proposals come in opposite pairs. With more, opposite
+#: points are nearly equally far out in each, and the squares would mix slowly.
+MOST_OPPOSED = 4
 
 
 class Proposal(NamedTuple):
@@ -55,6 +59,7 @@ class Proposal(NamedTuple):
     projection: Matrix  # (u, θ)
     mean: Floats
     cholesky: Matrix  # of the covariance
+    spread: Floats  # the first u's log deviation: a constant, and a slope in each of the others
     tries: int  # how many proposals a move weighs; at most WIDTH - 1
     far: float  # the squared distance from the mean, in standard units, at which the tails begin
     steps: Matrix  # (u, lane): each lane's u, from the mean and in standard units
@@ -123,6 +128,25 @@ def _squares(steps: np.ndarray) -> Lanes:
     return squares
 
 
+@formula
+def _log_spread(proposal: Proposal) -> Lanes:
+    """As φ nears 1, μ is known less and less well. So the first u's spread varies with the rest."""
+    result = repeat(proposal.spread[0])
+    for j in range(1, len(proposal.steps)):
+        result += proposal.spread[j] * get(proposal.steps, j)
+    return at_most(at_least(result, -5.0), 5.0)
+
+
+@formula
+def _oppose(proposal: Proposal) -> None:
+    """Turn each odd lane away from the one before. Each keeps its own distance from the mean."""
+    steps, distances = proposal.steps, proposal.log_weights
+    put(distances, 0, at_least(sqrt(_squares(steps)), 1e-150))
+    for j in range(len(steps)):
+        for lane in range(1, steps.shape[1], 2):
+            steps[j, lane] = -steps[j, lane - 1] * distances[0, lane] / distances[0, lane - 1]
+
+
 @routine
 def standardise(density: Density, proposal: Proposal, values: Floats) -> None:
     """Put the current θ in every lane of the table, and of `steps` in the proposal's units."""
@@ -135,6 +159,7 @@ def standardise(density: Density, proposal: Proposal, values: Floats) -> None:
         for k in range(j):
             gap -= cholesky[j, k] * steps[k, 0]
         put(steps, j, gap / cholesky[j, j])
+    put(steps, 0, get(steps, 0) / exp(_log_spread(proposal)))
 
 
 @formula
@@ -148,9 +173,9 @@ def _chance(proposal: Proposal, least: float) -> Lanes:
 def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) -> Lanes:
     """Put proposals in the table, and return their log density.
 
-    They are independent Student-t draws if `scale` is zero, and else a random walk. That scatters
-    all lanes, the current one too, round one unseen point. They are then exchangeable, and need no
-    correction (Tjelmeland 2004).
+    They are Student-t draws round the mean if `scale` is zero, and else a random walk. That
+    scatters all lanes, the current one too, round one unseen point. They are then exchangeable, and
+    need no correction (Tjelmeland 2004).
     """
     table, steps, log_proposal = density.table, proposal.steps, repeat(0.0)
     if scale == 0:
@@ -164,14 +189,19 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
         noise, current = normal_pair(stream)[0] * widening, get(steps, j)
         draws = noise if scale == 0 else current + (noise - first_lane(noise))
         put(steps, j, with_first(draws, current))
+    if scale == 0 and len(steps) <= MOST_OPPOSED:
+        _oppose(proposal)
+    log_spread = _log_spread(proposal)
+    for j in range(len(steps)):
         step = repeat(0.0)
         for k in range(j + 1):
-            step += proposal.cholesky[j, k] * (get(steps, k) - first_lane(get(steps, k)))
+            u = get(steps, k) if k else get(steps, k) * exp(log_spread)
+            step += proposal.cholesky[j, k] * (u - first_lane(u))
         for k in range(len(density.coordinates)):
             put(table, THETA + k, get(table, THETA + k) + proposal.basis[k, j] * step)
     if scale == 0:
         log_proposal = -0.5 * (DEGREES + len(steps)) * log(1.0 + _squares(steps) / DEGREES)
-    return log_proposal
+    return log_proposal - log_spread
 
 
 @routine
