@@ -16,7 +16,7 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 _REVIEWS = {450: 5.0, 850: 2.5}
 _FIRST_RECORD, _AIM, _MOST = 112, 2.5, 8
 #: With this much acceptance the path does not hold θ back, whatever a short run may show.
-_FREE = 0.88
+_FREE = 0.8
 #: Some state is slow if its correlation over four draws is above this. Noise stays under it.
 _SLOW_STATE = 0.4
 

@@ -250,16 +250,13 @@ def _advance(
 
 
 @formula
-def _restart(
-    density: Density, guide: Guide, particles: Particles, sharpness: float, values: Floats
-) -> Guide:
-    guide = Guide(*guide[:-1], particles.chain)
+def _restart(density: Density, guide: Guide, particles: Particles, values: Floats) -> Guide:
+    """Returns the guide with the filter's own chain, which is yet to be built."""
     set_theta(density, values)
-    build_chain(density, guide, values, sharpness)
     for i in range(particles.number):
         particles.log_weights[i // WIDTH, i % WIDTH] = 0.0
         particles.current[i // WIDTH, i % WIDTH] = 0.0
-    return guide
+    return Guide(*guide[:-1], particles.chain)
 
 
 @late_kernel
@@ -275,7 +272,8 @@ def estimate_likelihood(
 
     The sites' own integral is prior × sites / chain at any path, such as the chain's mean.
     """
-    guide = _restart(density, guide, particles, settings.sharpness, values)
+    guide = _restart(density, guide, particles, values)
+    build_chain(density, guide, values, settings.sharpness)
     _advance(density, guide, particles, settings, values, stream)
     top, total, _ = exponentiate(particles.log_weights, particles.weights)
     result, table, chain = top + np.log(total / particles.number), density.table, guide.chain
@@ -324,7 +322,8 @@ def sweep(
 
     Returns the count of those states, and of the resamplings.
     """
-    guide = _restart(density, guide, particles, settings.sharpness, values)
+    guide = _restart(density, guide, particles, values)
+    build_chain(density, guide, values, settings.sharpness)
     resamplings = _advance(density, guide, particles, settings, values, stream)
 
     i = leave_first(particles.log_weights, particles.weights, stream)
