@@ -22,9 +22,9 @@ def test_an_ar1_gets_both_steps(copy):
 
 
 def test_a_model_passed_by_argument_gets_them_too():
-    statistics = sample(declare(), cpfas={"particles": 3}).sample_stats
-    assert {"accept_rate", "proposal_scale", "update_rate", "resamplings"} <= set(statistics)
-    assert 0.3 < statistics["update_rate"].mean() < 0.8
+    few, many = (sample(declare(), cpfas={"particles": n}).sample_stats for n in (2, 32))
+    assert {"accept_rate", "proposal_scale", "update_rate", "resamplings"} <= set(few)
+    assert 0 < few["update_rate"].mean() < many["update_rate"].mean()
 
 
 def test_unrelated_variables_go_to_pymc():

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.updates.base import Report, Update
@@ -12,11 +11,12 @@ from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 
-#: The tuning draws at which it decides, and the inefficiency factor that it then lets be.
-_REVIEWS = {450: 5.0, 850: 2.5}
-_FIRST_RECORD, _AIM, _MOST = 112, 2.5, 8
-#: With this much acceptance the path does not hold θ back, whatever a short run may show.
-_FREE = 0.8
+#: The tuning draws that give some values of θ; those at which they are weighed; and those over
+#: which the states are watched.
+_KEPT, _WEIGHED = range(180, 301, 20), range(306, 451, 6)
+_WATCHED = range(113, 451), range(451, 851)
+#: The inefficiency factor that it lets be, the one that it aims for, and the most rounds.
+_LET_BE, _AIM, _MOST = 2.8, 2.0, 8
 #: Some state is slow if its correlation over four draws is above this. Noise stays under it.
 _SLOW_STATE = 0.4
 
@@ -26,8 +26,8 @@ class RoundsUpdate(Update):
     """Where the likelihood is far from normal in the innovations, they hold the parameters back.
 
     So it is with jumps, or leverage under Student-t errors. The cure is more rounds of both
-    moves, and the lattice if the likelihood is paired. Jumps also give some days two modes, which
-    wide sweeps cross.
+    moves, and if the likelihood is paired the lattice, which is worth three. Jumps also give some
+    days two modes, which wide sweeps cross.
     """
 
     joint: WhitenedUpdate
@@ -40,27 +40,27 @@ class RoundsUpdate(Update):
         self._rng, self.rounds, self.sweeps = rng, 1, 0
         self._sweep: PathUpdate | None = None
         self._thetas: list[np.ndarray] = []
+        self._logs: list[np.ndarray] = []
         self._states: list[np.ndarray] = []
         states = self.joint.space.series.entries
         self._watched = states[:: 2 + len(states) // 2000]
 
     def review(self, values: np.ndarray, iteration: int) -> None:
-        if _FIRST_RECORD < iteration <= max(_REVIEWS):
-            self._thetas.append(values[self.joint.space.joint])
-            self._states.append(values[self._watched])
-        if iteration not in _REVIEWS:
-            return
-        joint, before = self.joint, (self.joint.on_lattice, self.rounds, self.sweeps)
-        factor = _rough_inefficiency(np.array(self._thetas))
-        if _correlations(np.array(self._states), 4).max() > _SLOW_STATE:
-            self.sweeps += 2
-        if factor > _REVIEWS[iteration] and joint.acceptance < _FREE:
-            if joint.space.program.paired and joint.fitted.works and not joint.on_lattice:
-                joint.on_lattice, self.rounds = True, 2
-            else:
-                self.rounds = min(math.ceil(self.rounds * factor / _AIM), _MOST)
-        if before != (joint.on_lattice, self.rounds, self.sweeps):
-            self._thetas, self._states = [], []
+        joint, coordinates = self.joint, self.joint.space.program.coordinates
+        if iteration in _KEPT:
+            self._thetas.append(values[coordinates])
+        if iteration in _WEIGHED:
+            thetas = np.where(np.isin(coordinates, joint.owned), self._thetas, values[coordinates])
+            self._logs.append(joint.fitted.log_densities(values, thetas, joint.quick))
+        if iteration == _WEIGHED[-1] and (factor := _inefficiency(np.array(self._logs))) > _LET_BE:
+            joint.on_lattice = joint.space.program.paired and joint.fitted.works
+            self.rounds = math.ceil(min(factor / (3 if joint.on_lattice else 1) / _AIM, _MOST))
+        for spell in _WATCHED:
+            if iteration in spell:
+                self._states.append(values[self._watched])
+            if iteration == spell[-1]:
+                self.sweeps += 2 * _has_slow_state(np.array(self._states))
+                self._states = []
         if not self._sweep and (self.sweeps or self.rounds > 1):
             self._sweep = PathUpdate(joint.space, WIDTH, True, wary=self.sweeps > 0)
             self._sweep.start(values, self._rng, relocate=False)
@@ -74,16 +74,17 @@ class RoundsUpdate(Update):
         return {}
 
 
-def _correlations(draws: np.ndarray, lag: int) -> np.ndarray:
+def _inefficiency(logs: np.ndarray) -> float:
+    """Roughly that of one round, from the whitened density at some θ, in a row for each z.
+
+    If z said nothing of θ, the rows would differ only by constants. Their scatter is a far steadier
+    measure than a short run's autocorrelation.
+    """
+    logs = np.maximum(logs, -1e100)
+    gaps = logs - np.median(logs, axis=1, keepdims=True)
+    return 1 + 3 * float(np.median(gaps.var(axis=0)))
+
+
+def _has_slow_state(draws: np.ndarray) -> bool:
     gaps = draws - draws.mean(axis=0)
-    return (gaps[lag:] * gaps[:-lag]).sum(axis=0) / np.maximum((gaps**2).sum(axis=0), 1e-300)
-
-
-def _rough_inefficiency(draws: np.ndarray) -> float:
-    """That of the worst column, as an AR(1) with the slowest decay that shows above the noise."""
-    # By ranks, or one visit to a far tail would pass for slowness.
-    ranks, lags = stats.rankdata(draws, axis=0), np.array([[1], [2], [4]])
-    correlations = np.array([_correlations(ranks, lag) for [lag] in lags])
-    clear = correlations.clip(0, 0.99) * (correlations > 3 / np.sqrt(len(draws)))
-    rate = np.max(clear ** (1 / lags), initial=0)
-    return float((1 + rate) / (1 - rate))
+    return bool(((gaps[4:] * gaps[:-4]).sum(axis=0) > _SLOW_STATE * (gaps**2).sum(axis=0)).any())
