@@ -158,7 +158,8 @@ SECTIONS = {
 
 
 def plot(results, file):
-    figure = Figure(figsize=(11, 7.5), layout="constrained")
+    bars = sum(map(len, by_case(results.get("speed", {})).values()))
+    figure = Figure(figsize=(11, max(5, 0.19 * bars)), layout="constrained")
     if "lengths" in results:
         left, right = figure.subplots(1, 2, width_ratios=[3, 2])
         _plot_lengths(right, results["lengths"])
