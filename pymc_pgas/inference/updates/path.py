@@ -68,10 +68,8 @@ class PathUpdate(Update):
         kind = GUIDED if self._iteration % self.widen_every else WIDENED
         if not (self.guided and fitted.sharpness and self._iteration % self.bootstrap_every):
             kind = BOOTSTRAP
-        settings, guide = (
-            self.settings[kind],
-            self.quick if self._iteration % REFIT else fitted.guide,
-        )
+        settings = self.settings[kind]
+        guide = self.quick if self._iteration % REFIT else fitted.guide
         counts = sweep.unchecked(
             fitted.density, guide, self.particles, settings, values, stream, self.updates
         )

@@ -61,8 +61,9 @@ class RoundsUpdate(Update):
             if iteration == spell[-1]:
                 self.sweeps += 2 * _has_slow_state(np.array(self._states))
                 self._states = []
-        if not self._sweep and (self.sweeps or self.rounds > 1):
-            self._sweep = PathUpdate(joint.space, WIDTH, True, wary=self.sweeps > 0)
+        wary = self.sweeps > 0
+        if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):
+            self._sweep = PathUpdate(joint.space, WIDTH, True, wary)
             self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
