@@ -24,7 +24,7 @@ class Density(NamedTuple):
     prepare_code: int  # fills the table from θ
     likelihood_code: int  # evaluates ℓ_t, given the table
     likelihoods_code: int  # the same for one time and several x_t, if it is paired
-    context: int  # the address of the data that both read
+    context: int  # the address of the data that they read
     table: Matrix  # (row, lane)
     coordinates: Indices  # where θ is in `values`
     path_start: int  # where x is in `values`

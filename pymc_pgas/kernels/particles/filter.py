@@ -113,12 +113,9 @@ def _site(density: Density, guide: Guide, shift: float, t: int, before: Lanes, x
     chain, u = guide.chain, x - (shift + entry(guide.nodes, (t, CENTRE)))
     result = u * (entry(chain, (t, SITE + B, 0)) - 0.5 * entry(chain, (t, SITE + A, 0)) * u)
     if density.paired and t > 0:
-        v, c = (
-            before - (shift + entry(guide.nodes, (t - 1, CENTRE))),
-            entry(chain, (t, SITE + C, 0)),
-        )
+        v = before - (shift + entry(guide.nodes, (t - 1, CENTRE)))
         a, b = entry(chain, (t, SITE + A_PREVIOUS, 0)), entry(chain, (t, SITE + B_PREVIOUS, 0))
-        result += v * (b - 0.5 * a * v + c * u)
+        result += v * (b - 0.5 * a * v + entry(chain, (t, SITE + C, 0)) * u)
     return result
 
 

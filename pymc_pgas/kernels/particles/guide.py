@@ -75,7 +75,7 @@ class Guide(NamedTuple):
     sites: Stack  # (time, column, lane) if they are fitted, and else (time, column, term)
     surface: Surface
     buffers: Stack  # (9, BLOCK + 1, lane)
-    chain: Stack  # (time, column, lane)
+    chain: Stack  # (time, column, lane). It comes last, where a filter puts its own
 
 
 @formula

@@ -192,10 +192,11 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
     if scale == 0 and len(steps) <= MOST_OPPOSED:
         _oppose(proposal)
     log_spread = _log_spread(proposal)
+    first = get(steps, 0) * exp(log_spread)
     for j in range(len(steps)):
         step = repeat(0.0)
         for k in range(j + 1):
-            u = get(steps, k) if k else get(steps, k) * exp(log_spread)
+            u = get(steps, k) if k else first
             step += proposal.cholesky[j, k] * (u - first_lane(u))
         for k in range(len(density.coordinates)):
             put(table, THETA + k, get(table, THETA + k) + proposal.basis[k, j] * step)
