@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineTable
 from pymc_pgas.inference.gaussian.loadings import Loadings
-from pymc_pgas.inference.starts import SETTLING
+from pymc_pgas.inference.starts import SETTLING, is_flat
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
 from pymc_pgas.inference.updates.path import PathUpdate
@@ -21,6 +21,7 @@ from pymc_pgas.structure.gaussian.panel import Growth, Panel
 Move = PathUpdate | WhitenedUpdate
 #: A path that moves together with the others has a move of its own in one draw of this many.
 PERIOD = 24
+_LEVEL_STEPS = 40
 
 
 @dataclass(eq=False)
@@ -56,6 +57,8 @@ class PanelUpdate(Update):
         self._work = np.append(values, np.ones(3 * table.lines.beyond.size))
         if self.loadings and relocate:
             self.loadings.start(values, table.readers)
+        if relocate:
+            self._find_levels(values)
         self._reports: dict[Update, Report] = {}
         self._carried = {move for k, move in self.moves if self._is_carried(k, move)}
         self._unaided = [(k, move) for k, move in self.moves if move not in self._carried]
@@ -67,6 +70,23 @@ class PanelUpdate(Update):
             sizes = np.square(table.lines.offsets).sum(axis=(0, 2))
             self._weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         self._draw(values)
+
+    def _find_levels(self, values: np.ndarray) -> None:
+        """Give each path that is still flat the level of its line's residuals, by stochastic EM.
+
+        A path that was fitted while the others lay far too high would pass for the factor, and
+        leave its outliers for them to explain. Chains do not find their way out of that.
+        """
+        table, lines = self._table, self._table.lines
+        flat = {k: each for k, each in self.growths.items() if is_flat(values[each.series.entries])}
+        for _ in range(_LEVEL_STEPS if flat else 0):
+            table.read(values, self._rng)
+            self._draw(values)
+            factors = values[self.panel.places]
+            for k, (series, rate) in flat.items():
+                precisions = lines.precisions[:, k].ravel()[: series.length]
+                if fit := precisions @ table.readers[k].residuals(values).at(factors) ** 2:
+                    values[series.entries] += np.log(np.count_nonzero(precisions) / fit) / rate
 
     def _is_carried(self, k: int, move: Move) -> bool:
         if not (self.together and k in self.growths):
