@@ -27,7 +27,7 @@ def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | Non
         latest = series.latest(term) if series else np.full(term.rows, -1)
         varied = np.zeros(term.rows, bool)
         for index in term.indices:
-            varied |= np.isin(index, coordinates)
+            varied |= writer.numbers(index) >= 0
         if len(rows := np.flatnonzero(varied & (latest < 0))):
             each = writer.rewrite(term.expression, rows, None)
             total = algebra("sum", each, payload=len(rows)) if each.varies else None
@@ -85,7 +85,13 @@ class _Writer:
 
     def __init__(self, algebra: Algebra, coordinates: np.ndarray, series: Series | None) -> None:
         self.algebra, self.coordinates = algebra, coordinates
+        self._numbers = np.full(coordinates.max(initial=0) + 2, -1, np.int16)
+        self._numbers[coordinates] = np.arange(len(coordinates))
         self.start, self.length = (series.start, series.length) if series else (0, 0)
+
+    def numbers(self, index: np.ndarray) -> np.ndarray:
+        """Which θ each entry is, or -1."""
+        return self._numbers.take(index, mode="clip")
 
     def by_time(self, expression: Expression, rows: np.ndarray, times: np.ndarray) -> Expression:
         """The expression with a row for each time; zero at the times that these rows lack."""
@@ -129,9 +135,9 @@ class _Writer:
         return new[expression]
 
     def _entry(self, index: np.ndarray) -> Expression:
-        algebra, varied = self.algebra, np.isin(index, self.coordinates)
-        result = None if varied.all() else algebra.leaf("value", index)
-        for k in np.flatnonzero(np.isin(self.coordinates, index)) if varied.any() else []:
+        algebra, numbers = self.algebra, np.bincount(self.numbers(index).ravel() + 1).nonzero()[0]
+        result = None if numbers[0] else algebra.leaf("value", index)
+        for k in numbers[numbers > 0] - 1:
             theta = algebra.leaf("theta", k)
             if result is not None:
                 here = algebra("equal", algebra.leaf("data", index), float(self.coordinates[k]))

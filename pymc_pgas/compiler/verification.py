@@ -12,6 +12,7 @@ from pymc_pgas.kernels.particles.density import SIGMA, THETA
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.proposals.metropolis import conditional_density
 from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.structure.density.expressions import union
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.reading import Reading
 
@@ -44,13 +45,8 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
         return True
     start = reading.flatten(reading.example) if start is None else start
     paths = [np.arange(each.start, each.start + each.length) for each in programs]
-    theta = np.unique(np.concatenate([each.coordinates for each in programs]))
-    path, rng, points, magnitude = (
-        np.unique(np.concatenate(paths)),
-        np.random.default_rng(0),
-        [],
-        1.0,
-    )
+    theta, path = union([each.coordinates for each in programs]), union(paths)
+    rng, points, magnitude = np.random.default_rng(0), [], 1.0
 
     def terms_at(values: np.ndarray) -> np.ndarray:
         return np.concatenate(list(reading.log_densities(values).values()))

@@ -33,13 +33,16 @@ class Processor(NamedTuple):
     features: str
 
 
+_HOST_FEATURES = get_host_cpu_features()
+
+
 def processor() -> Processor:
     """What numba compiles for: this machine, unless NUMBA_CPU_NAME or NUMBA_CPU_FEATURES is set."""
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
     return Processor(
         llvm.get_process_triple(),
         llvm.get_host_cpu_name() if name is None else name,
-        get_host_cpu_features() if features is None else features,
+        _HOST_FEATURES if features is None else features,
     )
 
 

@@ -168,6 +168,13 @@ def test_the_kept_days_are_the_chains_own_draws():
         np.testing.assert_allclose(covariance["covariance"][day, 0, 1], exact, atol=1e-5)
 
 
+def test_too_few_kept_days_get_a_warning_before_any_is_drawn_again():
+    model = ready()
+    light = pm.sample(199, tune=20, chains=1, model=model, var_names=["loadings"], **QUIET)
+    with pytest.raises(UserWarning, match="Sample 200 draws or more"):
+        pgas.covariance(light, model)
+
+
 def test_a_deterministic_of_other_days_data_is_worked_out_afresh():
     def declare(regressor):
         with declaring() as model:

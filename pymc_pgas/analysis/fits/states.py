@@ -1,5 +1,6 @@
 """A fit's draws of its paths: from the trace, from the sampler's kept days, or drawn again."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,9 +60,19 @@ def _kept_days(
     layout = KeptDays(timeline.shapes)
     tables = {name: statistic(idata, layout.name(name)) for name in absent}
     complete = {name: table for name, table in tables.items() if table is not None}
-    enough = np.bincount(phases.astype(int), minlength=layout.stride).min() >= _LEAST_KEPT
     alike = len({timeline.shapes.get(name, (0,))[-1] for name in names}) == 1
-    return (layout, phases, complete) if enough and alike and len(complete) == len(absent) else None
+    if not alike or len(complete) < len(absent):
+        return None
+    if np.bincount(phases.astype(int), minlength=layout.stride).min() < _LEAST_KEPT:
+        warnings.warn(
+            f"The fit has too few draws of some days of {' and '.join(map(repr, absent))}, so the "
+            "paths are drawn again. That is not quite exact, and slow for many paths. Sample "
+            f"{_LEAST_KEPT * layout.stride:,} draws or more in a chain, or keep the paths.",
+            UserWarning,
+            stacklevel=2,
+        )
+        return None
+    return layout, phases, complete
 
 
 def _whole_draws(

@@ -136,18 +136,16 @@ def choose_pooled(
 
     Several paths' transitions may read one entry, or their parameters may have a common parent.
     """
-    reads, states = [], reading.entries({each.name for each in reading.series})
+    reads, paths = [], {each.name for each in reading.series}
     for each in series:
-        direct = entries_of(each.transition)
-        above = reading.entries(
-            {n for name in reading.owners(direct) for n in parents.get(name, ())}
-        )
-        plain = each.is_linear and not np.isin(direct, states).any()
+        names = reading.owners(direct := entries_of(each.transition))
+        above = reading.entries({n for name in names for n in parents.get(name, ())})
+        plain = each.is_linear and paths.isdisjoint(names)
         reads.append(np.intersect1d(np.append(direct, above), free) if plain else free[:0])
     entries, counts = np.unique(np.concatenate([free[:0], *reads]), return_counts=True)
     shared = entries[counts > 1]
-    names = {s.name for s, read in zip(series, reads, strict=True) if np.isin(read, shared).any()}
-    tied = [(s, read) for s, read in zip(series, reads, strict=True) if s.name in names]
+    pooled = {s.name for s, read in zip(series, reads, strict=True) if np.isin(read, shared).any()}
+    tied = [(s, read) for s, read in zip(series, reads, strict=True) if s.name in pooled]
     coordinates = np.unique(np.concatenate([shared, *(read for _, read in tied)]))
     return shared, Scales(coordinates, [each for each, _ in tied])
 

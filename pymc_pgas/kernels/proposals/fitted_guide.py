@@ -4,6 +4,7 @@ The nodes are those of a Gaussian Markov chain. Sites fitted at them give a new 
 move towards it for as long as the evidence lower bound rises. Undamped, this iteration can diverge.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -54,6 +55,7 @@ def _recur(offset: np.ndarray, slope: np.ndarray) -> np.ndarray:
     return out
 
 
+@functools.cache
 def _rule(paired: bool, varies: bool) -> np.ndarray:
     """A quadrature rule for the standard normal; a short one if it is used at every iteration."""
     if paired:

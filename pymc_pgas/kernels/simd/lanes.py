@@ -3,6 +3,7 @@
 An array of lanes is a C-contiguous array of doubles whose last axis has length `WIDTH`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -35,7 +36,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def allocate(*shape: int) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH), each row within one cache line."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     memory = np.zeros(size + WIDTH)
     start = -memory.ctypes.data % 64 // 8
     return memory[start : start + size].reshape(*shape, WIDTH)

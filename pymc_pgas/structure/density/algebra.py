@@ -40,7 +40,7 @@ class Algebra:
     def __call__(self, op: str, *operands: Expression | float, payload: Any = None) -> Expression:
         args = tuple(a if isinstance(a, Expression) else self.leaf("data", a) for a in operands)
         numbers = [arg.number for arg in args]
-        if payload is None and hasattr(np, op) and None not in numbers:
+        if payload is None and None not in numbers and hasattr(np, op):
             with np.errstate(all="ignore"):
                 return self.leaf("data", getattr(np, op)(*numbers))
         if op in _SIGN_TESTS and numbers[1] == 0 and (scaled := self._scaled(args[0])):

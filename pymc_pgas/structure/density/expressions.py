@@ -13,6 +13,7 @@ state      the path at a row's time (payload 0) or at the time before (payload 1
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,9 +27,11 @@ class Expression:
     varies: bool = field(init=False)  # from row to row
 
     def __post_init__(self) -> None:
-        own = self.op == "state" or (self.op in ("data", "value") and np.ndim(self.payload) > 0)
-        inherited = self.op != "sum" and any(arg.varies for arg in self.args)
-        object.__setattr__(self, "varies", own or inherited)
+        if self.args:
+            varies = self.op != "sum" and any(arg.varies for arg in self.args)
+        else:
+            varies = self.op == "state" or getattr(self.payload, "ndim", 0) > 0
+        object.__setattr__(self, "varies", varies)
 
     @property
     def number(self) -> float | None:
@@ -56,11 +59,16 @@ class Term:
     rows: int
     elements: np.ndarray | None = None  # of that variable's log density, one for each row
     check: bool = False  # whether it only tests that a parameter is in range
-    indices: list[np.ndarray] = field(init=False)  # of each entry of the point that it reads
 
-    def __post_init__(self) -> None:
-        leaves = [node.payload for node in walk([self.expression]) if node.op == "value"]
-        object.__setattr__(self, "indices", list({id(leaf): leaf for leaf in leaves}.values()))
+    @cached_property
+    def nodes(self) -> list[Expression]:
+        return list(walk([self.expression]))
+
+    @cached_property
+    def indices(self) -> list[np.ndarray]:
+        """Of each entry of the point that it reads."""
+        leaves = [node.payload for node in self.nodes if node.op == "value"]
+        return list({id(leaf): leaf for leaf in leaves}.values())
 
 
 def apply(op: str, *args: Expression | float, payload: Any = None) -> Expression:
@@ -99,7 +107,13 @@ def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
 def entries_of(expressions: Sequence[Expression]) -> np.ndarray:
     """The entries of the flat point that some expressions read."""
     indices = [node.payload for node in walk(expressions) if node.op == "value"]
-    return np.unique(np.concatenate([np.zeros(0, int), *indices], axis=None))
+    return union(indices)
+
+
+def union(indices: Sequence[np.ndarray]) -> np.ndarray:
+    """As `np.unique`, whose hashing is many times slower on indices that are nearly in order."""
+    ordered = np.sort(np.concatenate([np.zeros(0, int), *indices], axis=None), kind="stable")
+    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
 class Arrays:
@@ -110,7 +124,7 @@ class Arrays:
 
     def __call__(self, array: Any) -> np.ndarray:
         array = np.asarray(array).reshape(-1)
-        if (array == array[0]).all():
+        if len(array) > 1 and array[-1] == array[0] and (array == array[0]).all():
             array = array[:1]
         key = (array.dtype.str, array.tobytes())
         if key not in self._known:

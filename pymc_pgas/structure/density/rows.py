@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, walk
+from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, union, walk
 
 
 def take_rows(term: Term, rows: np.ndarray) -> Term:
@@ -14,11 +14,12 @@ def take_rows(term: Term, rows: np.ndarray) -> Term:
         return term
     arrays = Arrays()
     new: dict[Expression, Expression] = {}
-    for node in walk([term.expression]):
-        payload = arrays(node.payload[rows]) if node.varies and not node.args else node.payload
-        new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), payload)
+    for node in (node for node in term.nodes if node.varies):
+        payload = node.payload if node.args else arrays(node.payload[rows])
+        new[node] = Expression(node.op, tuple(map(new.get, node.args, node.args)), payload)
     elements = None if term.elements is None else term.elements[rows]
-    return replace(term, expression=new[term.expression], rows=len(rows), elements=elements)
+    expression = new.get(term.expression, term.expression)
+    return replace(term, expression=expression, rows=len(rows), elements=elements)
 
 
 def stack_rows(expressions: Sequence[Expression]) -> list[tuple[list[int], Expression]]:
@@ -54,13 +55,13 @@ class RowFinder:
 
     def __call__(self, entries: np.ndarray, without: str = "") -> dict[Term, Term]:
         """Each term that reads any of these entries, with those rows of it. `without` is a name."""
-        found, entries = {}, np.unique(entries)
+        found, entries = {}, union([entries])
         ends = (int(entries[0]), int(entries[-1])) if len(entries) else (0, -1)
         for term, indices in self._indices.items():
             near = [each for each in indices if each.least <= ends[1] and each.most >= ends[0]]
             parts = [each.rows(entries, term.rows) for each in near if term.name != without]
             if any(map(len, parts)):
-                found[term] = take_rows(term, np.unique(np.concatenate(parts)))
+                found[term] = take_rows(term, union(parts))
         return found
 
 
@@ -72,6 +73,12 @@ class _Sorted:
     def rows(self, entries: np.ndarray, count: int) -> np.ndarray:
         if self._index.ndim == 0:
             return np.arange(count if self.least in entries else 0)
+        if entries[-1] - entries[0] < len(entries):
+            # A run of entries, such as a path, needs only its ends looked up.
+            start, stop = np.searchsorted(
+                self._index, [entries[0], entries[-1] + 1], sorter=self._order
+            )
+            return self._order[start:stop]
         starts, stops = (
             np.searchsorted(self._index, entries, s, self._order) for s in ("left", "right")
         )
