@@ -1,20 +1,18 @@
-"""How the kernels are compiled and called, and where their machine code is kept."""
+"""How the kernels are declared, and where their machine code is kept."""
 
-import functools
 import hashlib
 import os
 import tempfile
-import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, get_type_hints
+from typing import Annotated, Any, NamedTuple
 
 import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core.codegen import get_host_cpu_features
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+
+from pymc_pgas.kernels.dispatch import Kernel, Routine
 
 # A kernel is compiled for the types in its annotations, and for no others.
 Floats = Annotated[np.ndarray, numba.float64[::1]]
@@ -69,43 +67,7 @@ def _cache_directory() -> str | None:
 
 
 _CACHE = _cache_directory()
-# Without numba's runtime a kernel cannot allocate, and pays for no reference counts.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_KERNELS: list[Any] = []
-
-
-class _Deferred(threading.local):
-    error: BaseException | None = None
-
-
-#: Compiled code cannot pass on an error from Python that it calls. One that is left here is raised
-#: when this thread's kernel returns.
-deferred = _Deferred()
-
-
-def _call(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    try:
-        return function(*args, **kwargs)
-    finally:
-        if deferred.error is not None:
-            error, deferred.error = deferred.error, None
-            raise error
-
-
-class _Kernel(CPUDispatcher):
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return _call(super().__call__, *args, **kwargs)
-
-    @functools.cached_property
-    def unchecked(self) -> Callable[..., Any]:
-        """The compiled form, which saves the 10 µs that numba takes to look at the arguments."""
-        types = _argument_types(self.py_func)
-        with global_compiler_lock:
-            if types not in self.overloads:  # Another thread may have held the lock for this.
-                self.compile(types)
-            # A caller's literal argument, such as 0, would otherwise compile it a second time.
-            self.disable_compile()
-        return functools.partial(_call, self.overloads[types].entry_point)
+_KERNELS: list[Kernel] = []
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -115,25 +77,23 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def late_kernel(function: Callable[..., Any]) -> Any:
-    """A kernel that no chain needs, and so is not compiled until its first use."""
-    compiled = _Kernel(function, targetoptions={"nopython": True, "boundscheck": None, **_OPTIONS})
-    if _CACHE is not None:
-        default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
-        try:
-            compiled.enable_caching()
-        finally:
-            numba.config.CACHE_DIR = default
-    return compiled
+    """A kernel that few chains need, and so is not compiled until its first use."""
+    return _kept(Kernel(function))
+
+
+def shared(function: Callable[..., Any]) -> Any:
+    """Compile a large function that only kernels call, once for all of them."""
+    return _kept(Kernel(function, no_cpython_wrapper=True))
 
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return Routine(function, no_cpython_wrapper=True)
 
 
 def formula(function: Callable[..., Any]) -> Any:
     """Compile a small function into each of its callers."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return Routine(function, no_cpython_wrapper=True, forceinline=True)
 
 
 def load_kernels(gaussian: bool = False) -> None:
@@ -143,17 +103,14 @@ def load_kernels(gaussian: bool = False) -> None:
     """
     for function in _KERNELS:
         if gaussian or ".gaussian." not in function.__module__:
-            _ = function.unchecked
+            function.load()
 
 
-def _argument_types(owner: Any) -> tuple[Any, ...]:
-    hints = get_type_hints(owner, include_extras=True)
-    return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
-
-
-def _numba_type(hint: Any) -> Any:
-    if hasattr(hint, "__metadata__"):
-        return hint.__metadata__[0]
-    if hasattr(hint, "_fields"):
-        return numba.types.BaseTuple.from_types(_argument_types(hint), hint)
-    return numba.typeof(hint())
+def _kept(compiled: Kernel) -> Kernel:
+    if _CACHE is not None:
+        default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+        try:
+            compiled.enable_caching()
+        finally:
+            numba.config.CACHE_DIR = default
+    return compiled

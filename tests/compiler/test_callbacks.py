@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 import pymc_pgas as pgas
 from pymc_pgas.compiler.callbacks import callback
-from pymc_pgas.kernels.jit import deferred
+from pymc_pgas.kernels.dispatch import deferred
 from tests.sampling.models import RETURNS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no compiled form")

@@ -26,6 +26,11 @@ class BandedUpdate(GaussianUpdate):
 
     path: BandedPath
 
+    def __post_init__(self) -> None:
+        # Worker processes would each compile them.
+        for kernel in (pull_back, settle, unwind, wind):
+            kernel.load()
+
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         path = self.path
         self.work = work = path.extended(values)

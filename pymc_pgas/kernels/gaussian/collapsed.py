@@ -14,7 +14,7 @@ from pymc_pgas.kernels.gaussian import squares
 from pymc_pgas.kernels.gaussian.envelope import Envelope, at, factorise, invert, solve, solve_upper
 from pymc_pgas.kernels.gaussian.squares import Squares
 from pymc_pgas.kernels.jit import Floats, Indices, Matrix, Stream, formula, kernel, routine
-from pymc_pgas.kernels.simd.lanes import address, call, store
+from pymc_pgas.kernels.simd.lanes import address, call, load, store
 from pymc_pgas.kernels.simd.random import normal_pair
 from pymc_pgas.kernels.simd.vector import WIDTH
 
@@ -46,7 +46,10 @@ def run(density: Collapsed, function: int) -> None:
 
 @formula
 def copy(source: Floats, target: Floats, count: int) -> None:
-    for k in range(count):
+    whole = count - count % WIDTH
+    for k in range(0, whole, WIDTH):
+        store(target, k, load(source, k))
+    for k in range(whole, count):
         target[k] = source[k]
 
 

@@ -15,8 +15,18 @@ from pymc_pgas.kernels.gaussian.collapsed import Collapsed, copy, fill_normal, r
 from pymc_pgas.kernels.gaussian.daily import Lines
 from pymc_pgas.kernels.gaussian.envelope import add, dot
 from pymc_pgas.kernels.gaussian.innovations import Paths
-from pymc_pgas.kernels.jit import Floats, Indices, Matrix, Stream, formula, kernel, routine
-from pymc_pgas.kernels.simd.lanes import first_lane
+from pymc_pgas.kernels.jit import (
+    Floats,
+    Indices,
+    Matrix,
+    Stream,
+    formula,
+    kernel,
+    late_kernel,
+    routine,
+    shared,
+)
+from pymc_pgas.kernels.simd.lanes import first_lane, load, store
 from pymc_pgas.kernels.simd.random import uniform
 from pymc_pgas.kernels.simd.vector import WIDTH
 
@@ -54,7 +64,7 @@ def _locate(density: Collapsed, motion: Motion) -> None:
         innovations.unwind(paths, g, work, position)
 
 
-@routine
+@shared
 def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
     """The position's log density; and the force on it, less the standard normal's.
 
@@ -114,9 +124,10 @@ def _journey(
     energy = _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size)) - share * start
     cos, sin, kick, here = math.cos(angle), math.sin(angle), 0.5 * angle * share, start
     for _ in range(steps):
-        for k in range(size):
-            x, speed = position[k], momentum[k] + kick * force[k]
-            position[k], momentum[k] = cos * x + sin * speed, cos * speed - sin * x
+        for k in range(0, size, WIDTH):
+            x, speed = load(position, k), load(momentum, k) + kick * load(force, k)
+            store(position, k, cos * x + sin * speed)
+            store(momentum, k, cos * speed - sin * x)
         here = _excess(motion, _visit(density, motion, True))
         if not math.isfinite(here):
             break
@@ -160,7 +171,7 @@ def move_and_draw(
     return acceptance
 
 
-@kernel
+@late_kernel
 def anneal(
     density: Collapsed,
     motion: Motion,

@@ -8,10 +8,10 @@ import math
 from pymc_pgas.kernels.gaussian import collapsed
 from pymc_pgas.kernels.gaussian.collapsed import PRESENT, SHIFT, SPARE, Collapsed
 from pymc_pgas.kernels.gaussian.envelope import add, solve_lower, solve_upper
-from pymc_pgas.kernels.jit import Floats, kernel
+from pymc_pgas.kernels.jit import Floats, late_kernel
 
 
-@kernel
+@late_kernel
 def settle(density: Collapsed, values: Floats) -> float:
     """Find the block's distribution given the rest of the point, and integrate it out."""
     collapsed.read_point(density, values, False)
@@ -19,7 +19,7 @@ def settle(density: Collapsed, values: Floats) -> float:
     return collapsed.integrate(density)
 
 
-@kernel
+@late_kernel
 def unwind(density: Collapsed, values: Floats, z: Floats) -> None:
     """Find the z of the block in `values`."""
     first, base, factor, _, reciprocals, _ = density.envelope
@@ -30,7 +30,7 @@ def unwind(density: Collapsed, values: Floats, z: Floats) -> None:
         z[i] /= math.sqrt(reciprocals[i])
 
 
-@kernel
+@late_kernel
 def wind(density: Collapsed, z: Floats, values: Floats) -> None:
     """Put the block of z in `values`."""
     vectors = density.vectors
@@ -41,7 +41,7 @@ def wind(density: Collapsed, z: Floats, values: Floats) -> None:
         values[density.entries[i]] = vectors[PRESENT, i] + vectors[SHIFT, i] + vectors[SPARE, i]
 
 
-@kernel
+@late_kernel
 def pull_back(density: Collapsed, slopes: Floats, force: Floats) -> None:
     """From a function's slopes in the flat point, its slopes in z."""
     for i in range(len(force)):

@@ -305,12 +305,11 @@ def fit_sites(density: Density, guide: Guide, values: Floats) -> tuple[int, floa
     Each further pass is a step of Newton's method, and needs a chain and sites with every lane.
     """
     prepare(density, values)
-    # A literal argument would have numba compile the routine once for each value.
-    result = _fit_once(density, guide, values, np.bool_(False))
+    result = _fit_once(density, guide, values, False)
     for _ in range(guide.passes):
         _backward_pass(density, guide, 1.0, density.paired, repeat(0.0))
         _move_nodes(density, guide)
-        result = _fit_once(density, guide, values, np.bool_(True))
+        result = _fit_once(density, guide, values, True)
         _restate_sites(density, guide)
     return result
 

@@ -135,7 +135,7 @@ def lattice_move(
     The likelihood must be paired.
     """
     standardise(density, proposal, values)
-    log_proposal = propose(density, proposal, stream, np.float64(0))
+    log_proposal = propose(density, proposal, stream, 0.0)
     _lattice_density(density, guide, values, stream, proposal.log_weights)
     lane, acceptance = accept(density, proposal, values, stream, log_proposal)
     take_path(density, guide, values, lane)
