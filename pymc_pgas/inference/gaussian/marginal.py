@@ -1,5 +1,6 @@
 """Compiles the density of a block's scales with the block integrated out, and checks it."""
 
+import copy
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -70,6 +71,14 @@ class Marginal:
         self._transitions = sheet.add_transitions(scales.series)
         self._rest, self._width = sheet.rest, sheet.width
         self._code = compile_sheet(sheet.functions())
+
+    def only(self, numbers: np.ndarray) -> "Marginal":
+        """The same density, of these paths and their own parameters alone."""
+        part, (coordinates, series), families = copy.copy(self), self.scales, self.scales.families()
+        own = np.concatenate([families[k] for k in numbers])
+        part.scales = Scales(coordinates[own], [series[k] for k in numbers])
+        part._transitions = self._transitions[numbers]
+        return part
 
     def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
         """Room for one chain; and for the still and the moving rows, their powers' places."""

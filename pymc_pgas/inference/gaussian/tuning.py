@@ -11,8 +11,6 @@ from pymc_pgas.kernels.gaussian.innovations import CURVATURE, SLOPE
 
 _ACCEPTANCE, _MOST_STEPS = 0.8, 64
 _SHIFT = 0.05  # of a whole path, to measure its curvature
-#: The longest journey, in quarter turns.
-_LONGEST = 2.0
 
 
 class Tuner:
@@ -35,7 +33,8 @@ class Tuner:
         times = np.arange(paths.bounds[-1]) - paths.bounds[self._groups]
         self._used = paths.starts[self._groups] >= 0
         self._states = (paths.starts[self._groups] + times[:, None])[self._used]
-        self.angle, self.length = 0.3, 1.0
+        #: A journey's length and its limit are in quarter turns.
+        self.angle, self.length, self.longest = 0.3, 1.0, 2.0
         self._clock, self._iteration, self._next_fit = 0, 0, 10
         self._thetas: list[np.ndarray] = []
         self._slopes: list[np.ndarray] = []
@@ -49,7 +48,8 @@ class Tuner:
         share, care = self._rng.random(2).tolist()
         angle = self.angle * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
         # A long journey varies widely, or what is quick would always come back to its start.
-        whole = math.pi / 2 * (0.5 + 0.4 * self.length + share * (1.2 * self.length - 0.7))
+        length = min(self.length, self.longest)
+        whole = math.pi / 2 * (0.5 + 0.4 * length + share * (1.2 * length - 0.7))
         steps = math.ceil(whole / angle)
         return (whole / steps, steps) if steps <= _MOST_STEPS else (angle, _MOST_STEPS)
 
@@ -109,7 +109,7 @@ class Tuner:
         if len(slopes) > 50:
             # Where z holds a parameter, it must go about this far for the parameter to move freely.
             distance = np.sqrt(np.max(np.diag(spread) * np.diag(steepness)))
-            self.length = float(np.clip(distance / 2, 1, _LONGEST))
+            self.length = max(float(distance) / 2, 1)
 
     def _fit_sites(self) -> None:
         sums, self._earlier, self._sums = self._sums + self._earlier, self._sums, 0 * self._sums

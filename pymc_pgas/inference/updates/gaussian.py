@@ -62,6 +62,11 @@ class GaussianUpdate(Update):
         for start, level in zip(starts, levels, strict=True):
             paths.levels[paths.starts == start] = level
 
+    def shorten(self) -> None:
+        """Once tuning has begun, make no more long journeys for the sake of slow parameters."""
+        assert self._tuner
+        self._tuner.longest = 1.0
+
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         if not len(self._motion.moved):
             self._move(values, stream, 0.0, 0)

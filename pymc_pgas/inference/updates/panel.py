@@ -11,6 +11,7 @@ from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.starts import SETTLING, is_flat
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
+from pymc_pgas.inference.updates.laggards import WATCHED, Laggards, find_slow
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import add_line, add_lines, draw_factors, remove_line
@@ -53,6 +54,8 @@ class PanelUpdate(Update):
         self._table = table = LineTable(self.panel, self.growths, values)
         self._rates = self.loadings.rates if self.loadings else {}
         self._walks = self.loadings.walks() if self.loadings else []
+        self._laggards: Laggards | None = None
+        self._thetas: list[np.ndarray] = []
         self._levels: dict[Move, float] = {}
         self._work = np.append(values, np.ones(3 * table.lines.beyond.size))
         if self.loadings and relocate:
@@ -135,13 +138,33 @@ class PanelUpdate(Update):
     def _move_together(
         self, together: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
     ) -> None:
+        self._reports[together] = self._journey(together, values, stream, tuning)
+        if self._laggards:
+            self._work[: len(values)] = values
+            self._laggards.read(self._work, self._table.lines)
+            self._journey(self._laggards.update, values, stream, tuning)
+        elif tuning and self._tuned in WATCHED:
+            self._watch(together, values)
+
+    def _journey(
+        self, update: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
+    ) -> Report:
         lines = self._table.lines
         if self.loadings:
             levels = self.loadings.levels(lines, self._weights)
-            together.set_levels(lines.starts[self.loadings.own], levels)
-        self._reports[together] = together.step(values, stream, tuning)
+            update.set_levels(lines.starts[self.loadings.own], levels)
+        report = update.step(values, stream, tuning)
         if tuning:
-            together.tune(values)
+            update.tune(values)
+        return report
+
+    def _watch(self, together: GaussianUpdate, values: np.ndarray) -> None:
+        marginal, done = together.marginal, self._tuned == WATCHED[-1]
+        self._thetas.append(values[marginal.scales.coordinates])
+        if done and len(slow := find_slow(marginal, np.array(self._thetas))):
+            self._laggards = Laggards(marginal, self.growths, slow)
+            self._laggards.start(values, self._table.lines, self._rng)
+            together.shorten()
 
     def _in_turn(self, values: np.ndarray, order: Sequence[tuple[int, Move]]) -> Iterator[Move]:
         work, table, lines = self._work, self._table, self._table.lines

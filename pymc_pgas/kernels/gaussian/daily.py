@@ -165,6 +165,21 @@ def remove_line(lines: Lines, line: int, means: Matrix, variances: Matrix) -> No
         put(variances, week, variance)
 
 
+@kernel
+def fold(lines: Lines, few: Lines) -> None:
+    """Make the first of `few`, a line for each factor, say all that the lines added up do."""
+    root, count = lines.root, lines.sums.shape[2]
+    for week in range(len(lines.sums)):
+        for j in range(count):
+            put(root, (j, j), _LEAST_SHARE * get(lines.sums, (week, j, j)) + 1e-100)
+        _factorise(lines, week, True)
+        for j in range(count):
+            put(few.offsets, (week, j), -get(root, (count, j)))
+            put(few.loadings, (week, j, j), 1 / get(root, (j, j)))
+            for i in range(j + 1, count):
+                put(few.loadings, (week, j, i), get(root, (i, j)))
+
+
 @routine
 def integrate(lines: Lines, values: Floats, slopes: Floats) -> float:
     """The lines' log density with the factors integrated out. Its slopes are added to `slopes`."""
