@@ -8,9 +8,11 @@ from scipy import stats
 import pymc_pgas as pgas
 from pymc_pgas.inference.gaussian.factors import LineTable
 from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.inference.updates.laggards import Laggards, find_slow
 from pymc_pgas.inference.updates.parameters import ConditionalDensity
 from pymc_pgas.kernels.gaussian import hamiltonian
 from tests.benchmarks.cases import stocks
+from tests.exact.grid import simulate_path
 
 # More paths than lanes, and days that fill no whole number of them.
 RETURNS = stocks(9, 43)
@@ -61,6 +63,41 @@ def test_the_lines_density_is_that_of_a_dense_normal(plan, values, depth, tolera
     moved[plan.reading.entries(["x"])[:43]] -= depth
     gaps = [measure(x)[0] - measure(x, False)[0] - dense(plan, x) for x in (values, moved)]
     assert abs(gaps[0] - gaps[1]) < tolerance
+
+
+# Without the factors' own lines, the three that are left say nothing of them on day 20.
+@pytest.mark.parametrize("held", [(1, 5, 10), (0, 2, 4), (8, 9, 10)])
+def test_eight_paths_have_that_density_with_the_other_lines_folded(plan, values, held):
+    marginal = plan.panel_marginal(plan.reading.entries(plan.parameters))
+    table = LineTable(plan.panel, plan.growths, values)
+    table.read(values, None)
+    laggards = Laggards(marginal, plan.growths, np.delete(np.arange(11), held))
+    laggards.start(values, table.lines, rng := np.random.default_rng(2))
+    laggards.read(np.append(values, np.zeros(8)), table.lines)
+    density, motion, _ = laggards.update.marginal.arrays()
+    folded, moved = motion._replace(lines=laggards.lines), values.copy()
+    moved[motion.moved] += 0.3 * rng.standard_normal(len(motion.moved))
+    gaps = [
+        hamiltonian.measure(density, folded, x)
+        - hamiltonian.measure(density, motion, x)
+        - dense(plan, x)
+        for x in (values, moved)
+    ]
+    assert abs(gaps[0] - gaps[1]) < 1e-8
+
+
+def test_a_path_is_a_laggard_if_one_of_its_parameters_is_far_slower_than_most(plan):
+    marginal = plan.panel_marginal(plan.reading.entries(plan.parameters))
+    phi = np.zeros(len(marginal.scales.coordinates))
+
+    def slow():
+        return find_slow(marginal, simulate_path(np.random.default_rng(5), 0, phi, 1, 200).T)
+
+    assert not len(slow())
+    phi[marginal.scales.families()[10][-1]] = 0.95
+    assert 10 in slow()
+    phi[:] = 0.95
+    assert not len(slow())
 
 
 def test_the_force_is_the_slope_of_that_density(plan, values):

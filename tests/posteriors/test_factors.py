@@ -7,6 +7,7 @@ import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.inference.updates import panel
 from tests.analysis.fits import declaring
 from tests.benchmarks import cases
 from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days
@@ -32,26 +33,32 @@ COVARIANCES = {
 }
 
 
-def declare(form):
+def declare(form, y=Y):
+    days, assets = y.shape
     with declaring() as model:
-        g = pt.exp(pgas.AR1("g", 0, 0.8, pm.Gamma("sigma", 6, 10), shape=(1, T)).T)
-        h = pt.exp(pgas.AR1("h", pm.Normal("mu", -0.5, 0.7, shape=3), 0.7, 0.5, shape=(3, T)).T)
-        loadings = pm.Normal("loadings", 0.8, 0.4, shape=(3, 1))
+        g = pt.exp(pgas.AR1("g", 0, 0.8, pm.Gamma("sigma", 6, 10), shape=(1, days)).T)
+        mu = pm.Normal("mu", -0.5, 0.7, shape=assets)
+        h = pt.exp(pgas.AR1("h", mu, 0.7, 0.5, shape=(assets, days)).T)
+        loadings = pm.Normal("loadings", 0.8, 0.4, shape=(assets, 1))
         if form == "explicit":
-            pm.Normal("y", pm.Normal("f", 0, pt.sqrt(g)) @ loadings.T, pt.sqrt(h), observed=Y)
+            pm.Normal("y", pm.Normal("f", 0, pt.sqrt(g)) @ loadings.T, pt.sqrt(h), observed=y)
         else:
-            pm.MvNormal("y", np.zeros(3), COVARIANCES[form](loadings, g, h), observed=Y)
+            pm.MvNormal("y", np.zeros(3), COVARIANCES[form](loadings, g, h), observed=y)
     return model
 
 
 @pytest.fixture(scope="module")
 def exact():
-    """Importance sampling from the prior, with the factor integrated out."""
-    rng, count = np.random.default_rng(1), 300_000
-    sigma, mu = rng.gamma(6, 0.1, count), rng.normal(-0.5, 0.7, (count, 3))
-    g, h = simulate_path(rng, 0, 0.8, sigma, T), simulate_path(rng, mu, 0.7, 0.5, T)
-    loadings, logs = rng.normal(0.8, 0.4, (count, 3)), np.zeros(count)
-    for t, y in enumerate(Y):
+    return weighted_prior(Y)
+
+
+def weighted_prior(returns):
+    """Means and their errors by importance sampling, with the factor integrated out."""
+    rng, count, (days, assets) = np.random.default_rng(1), 300_000, returns.shape
+    sigma, mu = rng.gamma(6, 0.1, count), rng.normal(-0.5, 0.7, (count, assets))
+    g, h = simulate_path(rng, 0, 0.8, sigma, days), simulate_path(rng, mu, 0.7, 0.5, days)
+    loadings, logs = rng.normal(0.8, 0.4, (count, assets)), np.zeros(count)
+    for t, y in enumerate(returns):
         seen = ~np.isnan(y)
         a, precisions, y = loadings[:, seen], np.exp(-h[:, seen, t]), y[seen]
         gain = 1 + np.exp(g[:, t]) * (a**2 * precisions).sum(axis=1)
@@ -74,6 +81,24 @@ def table(draws):
 )
 def test_a_small_factor_model_is_exact(exact, form, method):
     assert_mean(table(fit(declare(form), 4_000, tune=300, method=method)), *exact, form)
+
+
+def test_it_stays_exact_where_eight_paths_have_journeys_of_their_own(monkeypatch):
+    y, asked = np.hstack([Y[:3], 0.5 * Y[:3], -0.3 * Y[2:]]), []
+    monkeypatch.setattr(panel, "find_slow", lambda *_: asked.append(1) or np.arange(8))
+    assert_mean(table(fit(declare("explicit", y), 4_000, tune=600)), *weighted_prior(y))
+    assert asked
+
+
+def test_the_paths_start_at_their_own_levels_however_far_below_the_returns():
+    rng, levels = np.random.default_rng(1), np.array([-6, -5, -4, -2, -1, 0])
+    y = rng.standard_normal((400, 1)) + np.exp(levels / 2) * rng.standard_normal((400, 6))
+    plan = plan_for(model := pgas.fsv_model(y, factors=1))
+    values = plan.reading.flatten(model.initial_point())
+    loadings = plan._loadings(plan.reading.entries(plan.parameters))
+    update = panel.PanelUpdate(plan.panel, plan.growths, [], [], loadings)
+    update.start(values, rng, relocate=True)
+    assert np.abs(plan.reading.unflatten(values, ["x"])["x"][:, 0] - levels).max() < 1
 
 
 @pytest.mark.parametrize("form", COVARIANCES)

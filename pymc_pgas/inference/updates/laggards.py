@@ -31,14 +31,14 @@ class Laggards:
 
     def start(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
         weeks, _, count, _ = lines.sums.shape
-        self._few = new_lines(count + WIDTH, count, weeks * WIDTH, steady=False)
-        self._few.bases[:, :count], self._few.beyond[:] = 1, lines.beyond
+        self.lines = new_lines(count + WIDTH, count, weeks * WIDTH, steady=False)
+        self.lines.bases[:, :count], self.lines.beyond[:] = 1, lines.beyond
         self.update.start(values, rng, relocate=False)
-        self.update.add_lines(self._few)
+        self.update.add_lines(self.lines)
 
     def read(self, values: np.ndarray, lines: Lines) -> None:
         """Take in the panel's lines. `values` must have room for whole lanes after the paths."""
-        few, slow = self._few, self._slow
+        few, slow = self.lines, self._slow
         for name in ("loadings", "offsets", "bases"):
             getattr(few, name)[:, -WIDTH:] = getattr(lines, name)[:, slow]
         for name in ("rates", "tops", "starts"):
