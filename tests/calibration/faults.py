@@ -90,9 +90,9 @@ FAULTS = {
         "normal-guided",
     ),
     "spread-jacobian": Fault(
-        "The level's proposals widen without their Jacobian",
+        "The proposals are bent without their Jacobian",
         "kernels/proposals/metropolis.py",
-        {"log_proposal - log_spread": "log_proposal"},
+        {"log_proposal - log_jacobian": "log_proposal"},
         "normal-guided-2_particles-poor_sites",
     ),
     "walk-chance": Fault(

@@ -142,9 +142,8 @@ def spoil(update, draws, rng):
     centres = fitted.guide.nodes[:, CENTRE]
     centres += rng.normal(0.3, 1, len(centres))
     if hasattr(update, "proposal"):
-        update.proposal.proposal.spread[:] = rng.normal(
-            0, 0.5, len(update.proposal.proposal.spread)
-        )
+        bends = update.proposal.proposal.bends
+        bends[:] = rng.normal(0, [[[0.2]], [[0.1]], [[0.4]]], bends.shape)
     if fitted.guide.refits:
         if fitted.inputs is None:  # as in Geweke's test, where the data are a variable
             fitted.inputs = np.arange(len(fitted.density.coordinates))

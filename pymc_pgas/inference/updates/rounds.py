@@ -12,13 +12,14 @@ from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The tuning draws that give some values of θ; those at which they are weighed; and those over
-#: which the states are watched.
+#: which the chain is watched.
 _KEPT, _WEIGHED = range(180, 301, 20), range(306, 451, 6)
-_WATCHED = range(113, 451), range(451, 851)
+_WATCHED = range(113, 451), range(451, 901)
 #: The inefficiency factor that it lets be, the one that it aims for, and the most rounds.
-_LET_BE, _AIM, _MOST = 2.8, 2.0, 8
-#: Some state is slow if its correlation over four draws is above this. Noise stays under it.
-_SLOW_STATE = 0.4
+_LET_BE, _AIM, _MOST = 2.5, 2.0, 8
+#: Some state is slow if its factor is above this. Among a thousand of them, noise stays under it.
+_SLOW_STATE = 4.5
+_LAGS = 8
 
 
 @dataclass(eq=False)
@@ -41,30 +42,40 @@ class RoundsUpdate(Update):
         self._sweep: PathUpdate | None = None
         self._thetas: list[np.ndarray] = []
         self._logs: list[np.ndarray] = []
-        self._states: list[np.ndarray] = []
-        states = self.joint.space.series.entries
-        self._watched = states[:: 2 + len(states) // 2000]
+        self._draws: list[np.ndarray] = []
+        space = self.joint.space
+        self._own = np.intersect1d(space.program.coordinates, self.joint.owned)
+        states = space.series.entries[:: 2 + space.series.length // 2000]
+        self._watched = np.append(self._own, states)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
+        joint = self.joint
+        self._weigh(values, iteration)
+        if any(iteration in spell for spell in _WATCHED):
+            self._draws.append(values[self._watched])
+        if all(iteration != spell[-1] for spell in _WATCHED):
+            return
+        parameters, states = np.split(_inefficiencies(np.array(self._draws)), [len(self._own)])
+        factor = max(1 + self.rounds * (parameters.max() - 1), _hold(np.array(self._logs)))
+        self._draws, self._logs = [], []
+        if factor > _LET_BE:
+            if iteration == _WEIGHED[-1] and joint.space.program.paired and joint.fitted.works:
+                joint.on_lattice = True
+            else:
+                self.rounds = max(self.rounds, math.ceil(min(factor / _AIM, _MOST)))
+        self.sweeps += 2 * bool(states.max() > _SLOW_STATE)
+        wary = self.sweeps > 0
+        if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):
+            self._sweep = PathUpdate(joint.space, WIDTH, True, wary)
+            self._sweep.start(values, self._rng, relocate=False)
+
+    def _weigh(self, values: np.ndarray, iteration: int) -> None:
         joint, coordinates = self.joint, self.joint.space.program.coordinates
         if iteration in _KEPT:
             self._thetas.append(values[coordinates])
         if iteration in _WEIGHED:
             thetas = np.where(np.isin(coordinates, joint.owned), self._thetas, values[coordinates])
             self._logs.append(joint.fitted.log_densities(values, thetas, joint.quick))
-        if iteration == _WEIGHED[-1] and (factor := _inefficiency(np.array(self._logs))) > _LET_BE:
-            joint.on_lattice = joint.space.program.paired and joint.fitted.works
-            self.rounds = math.ceil(min(factor / (3 if joint.on_lattice else 1) / _AIM, _MOST))
-        for spell in _WATCHED:
-            if iteration in spell:
-                self._states.append(values[self._watched])
-            if iteration == spell[-1]:
-                self.sweeps += 2 * _has_slow_state(np.array(self._states))
-                self._states = []
-        wary = self.sweeps > 0
-        if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):
-            self._sweep = PathUpdate(joint.space, WIDTH, True, wary)
-            self._sweep.start(values, self._rng, relocate=False)
 
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         if self._sweep:
@@ -75,17 +86,21 @@ class RoundsUpdate(Update):
         return {}
 
 
-def _inefficiency(logs: np.ndarray) -> float:
-    """Roughly that of one round, from the whitened density at some θ, in a row for each z.
+def _hold(logs: np.ndarray) -> float:
+    """Roughly one round's inefficiency, from the whitened density at some θ, in a row for each z.
 
-    If z said nothing of θ, the rows would differ only by constants. Their scatter is a far steadier
-    measure than a short run's autocorrelation.
+    If z said nothing of θ, the rows would differ only by constants. Their scatter shows trouble
+    that a short run's autocorrelation may miss.
     """
+    if not len(logs):
+        return 1.0
     logs = np.maximum(logs, -1e100)
     gaps = logs - np.median(logs, axis=1, keepdims=True)
     return 1 + 3 * float(np.median(gaps.var(axis=0)))
 
 
-def _has_slow_state(draws: np.ndarray) -> bool:
+def _inefficiencies(draws: np.ndarray) -> np.ndarray:
+    """Each column's, from its first few autocorrelations: a short run tells no more."""
     gaps = draws - draws.mean(axis=0)
-    return bool(((gaps[4:] * gaps[:-4]).sum(axis=0) > _SLOW_STATE * (gaps**2).sum(axis=0)).any())
+    products = sum(np.einsum("ij,ij->j", gaps[k:], gaps[:-k]) for k in range(1, _LAGS + 1))
+    return 1 + 2 * products / ((gaps**2).sum(axis=0) + 1e-300)

@@ -18,6 +18,7 @@ from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 INDEPENDENT = 0.0  # as the scale of a move
+_BEND_EVERY = 128  # tuning draws
 
 
 @dataclass(eq=False)
@@ -52,6 +53,7 @@ class WhitenedUpdate(Update):
         fitted, coordinates, rng = self.fitted, self.space.program.coordinates, self._rng
         self.quick = self.careful = fitted.guide
         self._thetas: list[np.ndarray] = []
+        self._refitted = 0
         work, z = values.copy(), rng.standard_normal(fitted.density.length)
 
         def move(step: np.ndarray) -> None:
@@ -71,8 +73,8 @@ class WhitenedUpdate(Update):
                 if len(z) > 20 and (ridge := self._ridge(work, self._own | self._wide, 0.05)):
                     move(ridge[0] * (level - work[fitted.path].mean()))
 
-        # The level comes first, where its spread may vary with the rest.
-        order = np.argsort(~np.isin(coordinates, self.space.level), kind="stable")
+        # The level comes last, where its spread may vary with the rest.
+        order = np.argsort(np.isin(coordinates, self.space.level), kind="stable")
         basis = projection = np.eye(len(coordinates))[order[self._own[order]]]
         if ridge := self._ridge(work, self._wide, misfit=0.3):
             basis, projection = np.vstack([basis, ridge[0]]), np.vstack([projection, ridge[1]])
@@ -174,11 +176,15 @@ class WhitenedUpdate(Update):
             self.fitted.fit(centre)
             in_use = self.careful.passes > 0
             following = following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
-            self.careful, thetas = following or self.fitted.guide, np.array(self._thetas)
-            self.quick = following or quickest_guide(self.fitted, values, thetas, tolerance=0.3)
-            if len(thetas) >= 128:
-                self.proposal.learn_spread(thetas)
-            self._thetas.clear()
+            self.careful = following or self.fitted.guide
+            thetas = np.array(self._thetas[self._refitted :])
+            if following and not self.on_lattice:
+                self.quick = following
+            else:
+                self.quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3)
+            self._refitted = len(self._thetas)
+        if len(self._thetas) >= 2 * _BEND_EVERY and len(self._thetas) % _BEND_EVERY == 0:
+            self.proposal.learn_bends(np.array(self._thetas[len(self._thetas) // 4 :]))
 
     def _directions(self) -> np.ndarray:
         """The mean change in θ as each parameter of the likelihood rises by one deviation."""

@@ -53,6 +53,8 @@ PREVIOUS, CURRENT, TERMS, MOMENTS = range(4)  # of `buffers`; the moments take s
 #: How far nodes may follow a chain, in standard deviations. Newton's method can overshoot, to
 #: where the sites are so steep that rounding loses the path.
 REACH = 3.0
+#: The share of a step's curvature that a widened guide spares, where φ is 1.
+KEPT = 0.7
 
 
 class Surface(NamedTuple):
@@ -113,7 +115,7 @@ def _own_site(guide: Guide, t: int, sharpness: float) -> tuple[Lanes, Lanes]:
 
 
 @formula
-def _paired_site(guide: Guide, t: int, sharpness: float, zero: Lanes) -> tuple[Lanes, ...]:
+def _paired_site(guide: Guide, t: int, zero: Lanes) -> tuple[Lanes, ...]:
     """a, b, a', b' and c at time t, of the same type as `zero`."""
     sites = guide.sites
     if guide.refits:
@@ -132,7 +134,21 @@ def _paired_site(guide: Guide, t: int, sharpness: float, zero: Lanes) -> tuple[L
             a_previous += term * entry(sites, (t, A_PREVIOUS, k))
             b_previous += term * entry(sites, (t, B_PREVIOUS, k))
         a, a_previous, c = _nearest_concave(a, a_previous, c)
-    return sharpness * a, b, sharpness * a_previous, b_previous, sharpness * c
+    return a, b, a_previous, b_previous, c
+
+
+@formula
+def _blunt(
+    a: Lanes, a_previous: Lanes, c: Lanes, phi: Lanes, sharpness: float
+) -> tuple[Lanes, ...]:
+    """Scale down what a paired site says of the path's level, but less what it says of a step.
+
+    The steps are as many as the days, so widening them would leave no particle any weight.
+    """
+    kept = sharpness + (1.0 - sharpness) * KEPT * like(a, at_most(phi * phi, 1.0))
+    level = sharpness * (a_previous + phi * (phi * a - 2.0 * c))
+    c = like(a, sqrt(kept * sharpness)) * (c - phi * a) + phi * kept * a
+    return kept * a, level + phi * (2.0 * c - phi * kept * a), c
 
 
 @formula
@@ -238,7 +254,9 @@ def _backward_pass(
             intercept, sd = like(zero, get(table, FIRST_MEAN)), like(zero, get(table, FIRST_SD))
             phi, p = zero, 1.0 / (sd * sd)
         if paired:
-            a, b, a_previous, b_previous, c = _paired_site(guide, t, sharpness, zero)
+            a, b, a_previous, b_previous, c = _paired_site(guide, t, zero)
+            if sharpness < 1:
+                a, a_previous, c = _blunt(a, a_previous, c, phi, sharpness)
         elif sharpness:
             own = _own_site(guide, t, sharpness)
             a, b = like(zero, own[0]), like(zero, own[1])

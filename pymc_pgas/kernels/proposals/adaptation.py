@@ -10,11 +10,9 @@ import contextlib
 import numpy as np
 
 from pymc_pgas.kernels.proposals import far_side
+from pymc_pgas.kernels.proposals.bends import fit_bends
 from pymc_pgas.kernels.proposals.metropolis import Proposal
 from pymc_pgas.kernels.simd.lanes import allocate
-
-#: Those of log |z|, for a standard normal z.
-_LOG_SIZE_MEAN, _LOG_SIZE_SD = -0.635, 1.11
 
 
 class AdaptiveProposal:
@@ -36,9 +34,10 @@ class AdaptiveProposal:
             np.array(projection, float, order="C"),
             np.array(mean, float),
             np.ascontiguousarray(triangle * np.sign(np.diag(triangle))),
-            np.zeros(size),
+            np.zeros((3, size, size)),
             tries,
             float(6 + size + 8 * np.sqrt(size)),
+            allocate(size),
             allocate(size),
             allocate(1),
             allocate(far_side.ROWS),
@@ -62,15 +61,10 @@ class AdaptiveProposal:
             with contextlib.suppress(np.linalg.LinAlgError):
                 self.proposal.cholesky[:] = np.linalg.cholesky(self.covariance)
 
-    def learn_spread(self, thetas: np.ndarray) -> None:
-        """Regress the first u's log size on the others, and keep the slopes that are clear."""
+    def learn_bends(self, thetas: np.ndarray) -> None:
         proposal = self.proposal
-        u = np.linalg.solve(proposal.cholesky, (thetas @ proposal.projection.T - proposal.mean).T)
-        sizes, u[0] = np.log(np.abs(u[0]) + 1e-3) - _LOG_SIZE_MEAN, 1
-        fit = np.linalg.lstsq(u.T, sizes, rcond=None)[0]
-        clear = np.abs(fit) > 3 * _LOG_SIZE_SD / np.sqrt(len(thetas))
-        clear[0] = clear[1:].any()
-        proposal.spread[:] = fit * clear
+        gaps = thetas @ proposal.projection.T - proposal.mean
+        proposal.bends[:] = fit_bends(np.linalg.solve(proposal.cholesky, gaps.T).T)
 
     def learn_scale(self, acceptance: float) -> None:
         self._walks += 1

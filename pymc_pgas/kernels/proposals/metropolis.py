@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.kernels.jit import Floats, Matrix, Stream, formula, kernel, routine
+from pymc_pgas.kernels.jit import Floats, Matrix, Stack, Stream, formula, kernel, routine
 from pymc_pgas.kernels.particles.density import (
     BLOCK,
     FIRST_MEAN,
@@ -26,6 +26,7 @@ from pymc_pgas.kernels.particles.density import (
     set_theta,
 )
 from pymc_pgas.kernels.particles.guide import CURRENT, OFFSET, SD, SLOPE, TERMS, Guide, build_chain
+from pymc_pgas.kernels.proposals.bends import bend, straighten
 from pymc_pgas.kernels.proposals.far_side import cross_over
 from pymc_pgas.kernels.simd.lanes import (
     Lanes,
@@ -33,7 +34,6 @@ from pymc_pgas.kernels.simd.lanes import (
     at_least,
     at_most,
     entry,
-    exp,
     first_lane,
     get,
     log,
@@ -59,10 +59,11 @@ class Proposal(NamedTuple):
     projection: Matrix  # (u, θ)
     mean: Floats
     cholesky: Matrix  # of the covariance
-    spread: Floats  # the first u's log deviation: a constant, and a slope in each of the others
+    bends: Stack
     tries: int  # how many proposals a move weighs; at most WIDTH - 1
     far: float  # the squared distance from the mean, in standard units, at which the tails begin
-    steps: Matrix  # (u, lane): each lane's u, from the mean and in standard units
+    points: Matrix  # (u, lane): each lane's u, from the mean and in standard units
+    steps: Matrix  # the same before they are bent
     log_weights: Matrix  # (1, lane)
     work: Matrix  # for `cross_over`
 
@@ -129,15 +130,6 @@ def _squares(steps: np.ndarray) -> Lanes:
 
 
 @formula
-def _log_spread(proposal: Proposal) -> Lanes:
-    """As φ nears 1, μ is known less and less well. So the first u's spread varies with the rest."""
-    result = repeat(proposal.spread[0])
-    for j in range(1, len(proposal.steps)):
-        result += proposal.spread[j] * get(proposal.steps, j)
-    return at_most(at_least(result, -5.0), 5.0)
-
-
-@formula
 def _oppose(proposal: Proposal) -> None:
     """Turn each odd lane away from the one before. Each keeps its own distance from the mean."""
     steps, distances = proposal.steps, proposal.log_weights
@@ -151,15 +143,15 @@ def _oppose(proposal: Proposal) -> None:
 def standardise(density: Density, proposal: Proposal, values: Floats) -> None:
     """Put the current θ in every lane of the table, and of `steps` in the proposal's units."""
     set_theta(density, values)
-    steps, cholesky = proposal.steps, proposal.cholesky
-    for j in range(len(steps)):
+    points, cholesky = proposal.points, proposal.cholesky
+    for j in range(len(points)):
         gap = -proposal.mean[j]
         for k in range(len(density.coordinates)):
             gap += proposal.projection[j, k] * density.table[THETA + k, 0]
         for k in range(j):
-            gap -= cholesky[j, k] * steps[k, 0]
-        put(steps, j, gap / cholesky[j, j])
-    put(steps, 0, get(steps, 0) / exp(_log_spread(proposal)))
+            gap -= cholesky[j, k] * points[k, 0]
+        put(points, j, gap / cholesky[j, j])
+    straighten(proposal.bends, points, proposal.steps)
 
 
 @formula
@@ -191,18 +183,17 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
         put(steps, j, with_first(draws, current))
     if scale == 0 and len(steps) <= MOST_OPPOSED:
         _oppose(proposal)
-    log_spread = _log_spread(proposal)
-    first = get(steps, 0) * exp(log_spread)
+    log_jacobian = bend(proposal.bends, steps, proposal.points)
     for j in range(len(steps)):
         step = repeat(0.0)
         for k in range(j + 1):
-            u = get(steps, k) if k else first
+            u = get(proposal.points, k)
             step += proposal.cholesky[j, k] * (u - first_lane(u))
         for k in range(len(density.coordinates)):
             put(table, THETA + k, get(table, THETA + k) + proposal.basis[k, j] * step)
     if scale == 0:
         log_proposal = -0.5 * (DEGREES + len(steps)) * log(1.0 + _squares(steps) / DEGREES)
-    return log_proposal - log_spread
+    return log_proposal - log_jacobian
 
 
 @routine
