@@ -71,7 +71,7 @@ def test_eight_paths_have_that_density_with_the_other_lines_folded(plan, values,
     marginal = plan.panel_marginal(plan.reading.entries(plan.parameters))
     table = LineTable(plan.panel, plan.growths, values)
     table.read(values, None)
-    laggards = Laggards(marginal, plan.growths, np.delete(np.arange(11), held))
+    laggards = Laggards(marginal, plan.growths, np.delete(np.arange(11), held), 1)
     laggards.start(values, table.lines, rng := np.random.default_rng(2))
     laggards.read(np.append(values, np.zeros(8)), table.lines)
     density, motion, _ = laggards.update.marginal.arrays()
@@ -91,7 +91,7 @@ def test_a_path_is_a_laggard_if_one_of_its_parameters_is_far_slower_than_most(pl
     phi = np.zeros(len(marginal.scales.coordinates))
 
     def slow():
-        return find_slow(marginal, simulate_path(np.random.default_rng(5), 0, phi, 1, 200).T)
+        return find_slow(marginal, simulate_path(np.random.default_rng(5), 0, phi, 1, 200).T)[0]
 
     assert not len(slow())
     phi[marginal.scales.families()[10][-1]] = 0.95

@@ -6,8 +6,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
+from pymc_pgas.inference.gaussian import pinned
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.inference.updates import panel
+from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from tests.analysis.fits import declaring
 from tests.benchmarks import cases
 from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days
@@ -85,9 +87,23 @@ def test_a_small_factor_model_is_exact(exact, form, method):
 
 def test_it_stays_exact_where_eight_paths_have_journeys_of_their_own(monkeypatch):
     y, asked = np.hstack([Y[:3], 0.5 * Y[:3], -0.3 * Y[2:]]), []
-    monkeypatch.setattr(panel, "find_slow", lambda *_: asked.append(1) or np.arange(8))
+    monkeypatch.setattr(panel, "find_slow", lambda *_: asked.append(1) or (np.arange(8), 2))
     assert_mean(table(fit(declare("explicit", y), 4_000, tune=600)), *weighted_prior(y))
     assert asked
+
+
+def test_it_stays_exact_where_loadings_move_only_without_the_factors(exact, monkeypatch):
+    """The draw of the loadings given the factors would hide a fault, so it ends with tuning."""
+    given = GaussianUpdate.step
+
+    def step(update, values, stream, tuning):
+        return given(update, values, stream, tuning) if tuning or update.paths else {}
+
+    monkeypatch.setattr(pinned, "_PINNED", 0)
+    monkeypatch.setattr(GaussianUpdate, "step", step)
+    draws = fit(declare("explicit"), 4_000, tune=300)
+    assert_mean(table(draws), *exact)
+    assert inefficiency(draws["loadings"][:, 0] / draws["loadings"].sum(axis=1)).max() < 50
 
 
 def test_the_paths_start_at_their_own_levels_however_far_below_the_returns():

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from pymc_pgas.data.components import principal_loadings
 from pymc_pgas.inference.gaussian.factors import LineReader
+from pymc_pgas.inference.gaussian.pinned import PinnedRows
 from pymc_pgas.inference.gaussian.scaling import Scaling, ScalingWalk, terms_outside
 from pymc_pgas.kernels.gaussian.daily import Lines
 from pymc_pgas.structure.density.expressions import Expression, entries_of
@@ -98,6 +99,11 @@ class Loadings:
     def walks(self) -> list[ScalingWalk]:
         """For a new chain, a move of each column's scale."""
         return [ScalingWalk(each) for each in self._scalings if self._free.any()]
+
+    def rows(self) -> PinnedRows:
+        """For a new chain, a move of single loadings."""
+        entries = np.where(self._logs, -1, self._entries)
+        return PinnedRows(dict(zip(self.assets, entries, strict=True)), self._prior)
 
     def shear(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
         if not self._free.any():

@@ -12,8 +12,9 @@ from pymc_pgas.structure.gaussian.panel import Growth
 
 #: The tuning draws over which the parameters are watched, and how many of them form a batch.
 WATCHED, _BATCH = range(241, 441), 10
-#: The inefficiency factor that it lets be, and the most journeys in a draw.
-_LET_BE, _MOST_JOURNEYS = 3.0, 4
+#: The inefficiency factor that it lets be, the one that is near all that batches can show, and the
+#: most journeys in a draw.
+_LET_BE, _VERY_SLOW, _MOST_JOURNEYS = 3.0, 7.0, 6
 
 
 class Laggards:
@@ -23,10 +24,11 @@ class Laggards:
     there are factors, so a journey of these eight costs the same in a panel of any size.
     """
 
-    def __init__(self, marginal: Marginal, growths: Mapping[int, Growth], slow: np.ndarray) -> None:
+    def __init__(
+        self, marginal: Marginal, growths: Mapping[int, Growth], slow: np.ndarray, journeys: int
+    ) -> None:
         numbers = {growth.series.start: k for k, growth in growths.items()}
         self._slow = [numbers[marginal.scales.series[k].start] for k in slow]
-        journeys = min((len(growths) - 1) // WIDTH, _MOST_JOURNEYS)
         self.update = GaussianUpdate(marginal.only(slow), [], journeys=journeys)
 
     def start(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
@@ -49,12 +51,16 @@ class Laggards:
         lines.bases[:, slow] = few.bases[:, -WIDTH:]
 
 
-def find_slow(marginal: Marginal, thetas: np.ndarray) -> np.ndarray:
-    """The numbers of the slowest paths, if the rest do far better. `thetas` has a row a draw."""
+def find_slow(marginal: Marginal, thetas: np.ndarray) -> tuple[np.ndarray, int]:
+    """The numbers of the slowest paths, and their journeys: none unless the rest do far better.
+
+    `thetas` has a row for each draw. The journeys cost about as much as one of all the paths.
+    """
     means = thetas.reshape(-1, _BATCH, thetas.shape[1]).mean(axis=1)
     factors = _BATCH * means.var(axis=0) / (thetas.var(axis=0) + 1e-300)
     worst = np.array([factors[family].max(initial=0) for family in marginal.scales.families()])
     order = np.argsort(-worst, kind="stable")
-    if len(order) > WIDTH and worst.max() > max(_LET_BE, 1.5 * worst[order[WIDTH]]):
-        return np.sort(order[:WIDTH])
-    return order[:0]
+    if len(order) <= WIDTH or worst.max() <= max(_LET_BE, 1.5 * worst[order[WIDTH]]):
+        return order[:0], 0
+    journeys = (len(order) - 1) // WIDTH * (2 if worst.max() > _VERY_SLOW else 1)
+    return np.sort(order[:WIDTH]), min(journeys, _MOST_JOURNEYS)

@@ -9,7 +9,7 @@ from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineTable
 from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.starts import SETTLING, is_flat
-from pymc_pgas.inference.updates.base import Report, Update
+from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
 from pymc_pgas.inference.updates.laggards import WATCHED, Laggards, find_slow
 from pymc_pgas.inference.updates.path import PathUpdate
@@ -54,6 +54,7 @@ class PanelUpdate(Update):
         self._table = table = LineTable(self.panel, self.growths, values)
         self._rates = self.loadings.rates if self.loadings else {}
         self._walks = self.loadings.walks() if self.loadings else []
+        self._rows = self.loadings.rows() if self.loadings else None
         self._laggards: Laggards | None = None
         self._thetas: list[np.ndarray] = []
         self._levels: dict[Move, float] = {}
@@ -116,7 +117,13 @@ class PanelUpdate(Update):
         self._due = 0
         if self.together and self._tuned:
             self._move_together(self.together, values, stream, tuning)
+        if self._rows:
+            self._work[: len(values)] = values
+            self._rows.move(self._work, self._table.lines, self._rng)
+            values[:] = self._work[: len(values)]
         self._draw(values)
+        if self._rows and tuning and self._tuned >= SETTLING and is_checkpoint(self._tuned):
+            self._rows.choose(self._work, values[self.panel.places], self._table.lines)
         if self.loadings:
             self.loadings.shear(values, self._table.lines, self._rng)
         for walk in self._walks:
@@ -159,10 +166,13 @@ class PanelUpdate(Update):
         return report
 
     def _watch(self, together: GaussianUpdate, values: np.ndarray) -> None:
-        marginal, done = together.marginal, self._tuned == WATCHED[-1]
+        marginal = together.marginal
         self._thetas.append(values[marginal.scales.coordinates])
-        if done and len(slow := find_slow(marginal, np.array(self._thetas))):
-            self._laggards = Laggards(marginal, self.growths, slow)
+        if self._tuned < WATCHED[-1]:
+            return
+        slow, journeys = find_slow(marginal, np.array(self._thetas))
+        if journeys:
+            self._laggards = Laggards(marginal, self.growths, slow, journeys)
             self._laggards.start(values, self._table.lines, self._rng)
             together.shorten()
 
