@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_pgas.inference.gaussian.choice import trial_point
 from pymc_pgas.inference.gaussian.loadings import Loadings
 from pymc_pgas.inference.gaussian.marginal import Scales
+from pymc_pgas.inference.gaussian.twins import find_twins
 from pymc_pgas.inference.opening import Opening
 from pymc_pgas.inference.roles import Roles, StateSpace
 from pymc_pgas.inference.schedule import Schedule
@@ -144,8 +145,9 @@ class Plan(Roles):
         programs = [space.program for space in self.spaces]
         marginal = self.panel_marginal(owned) if method == "guided" and len(owned) else None
         together = GaussianUpdate(marginal, programs, journeys=1) if marginal else None
+        twins = find_twins(self.reading, self.panel, self.growths) if together else []
         panel = PanelUpdate(
-            self.panel, self.growths, inner, programs, self._loadings(owned), together
+            self.panel, self.growths, inner, programs, self._loadings(owned), together, twins
         )
         return moves, [panel, *outer]
 

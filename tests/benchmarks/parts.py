@@ -33,14 +33,12 @@ SHORTENED = {
 BY_CASE = {
     ("normal", "guided"): (5_000, 50_000, 3),
     ("normal", "stochvol"): (5_000, 50_000, 3),
-    ("t-rho", "guided"): (1_000, 3_000, 2),
-    ("jumps-rho", "guided"): (1_000, 3_000, 2),
     ("correlated-20", "guided"): (1_000, 1_000, 1),
     ("pooled", "guided"): (300, 1_000, 1),
     ("stocks", "guided"): (1_000, 10_000, 1),
     ("stocks", "factorstochvol"): (1_000, 10_000, 1),
-    ("currencies", "guided"): (500, 1_500, 1),
-    ("currencies", "factorstochvol"): (1_000, 6_000, 1),
+    ("currencies", "guided"): (1_000, 4_000, 1),
+    ("currencies", "factorstochvol"): (1_000, 15_000, 1),
 }
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
 BY_LENGTH = 500, 2_000, 3

@@ -1,12 +1,16 @@
 """Factor models and pooled panels through `pm.sample`: their posteriors, and how well they mix."""
 
+from itertools import product
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special, stats
 
 import pymc_pgas as pgas
-from pymc_pgas.inference.gaussian import pinned
+from pymc_pgas.inference.gaussian import pinned, twins
+from pymc_pgas.inference.gaussian.factors import LineTable
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.inference.updates import panel
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
@@ -104,6 +108,49 @@ def test_it_stays_exact_where_loadings_move_only_without_the_factors(exact, monk
     draws = fit(declare("explicit"), 4_000, tune=300)
     assert_mean(table(draws), *exact)
     assert inefficiency(draws["loadings"][:, 0] / draws["loadings"].sum(axis=1)).max() < 50
+
+
+def test_twins_swap_each_set_of_days_as_often_as_the_posterior_has_it(monkeypatch):
+    monkeypatch.setattr(twins, "_LEAST_CORRELATION", 0)
+    plan, rng = plan_for(declare("explicit")), np.random.default_rng(1)
+    values = plan.reading.flatten(plan.reading.near_the_start(rng, 0.5))
+    point = plan.reading.unflatten(values.copy(), ["g", "h", "mu", "loadings"])
+    (table := LineTable(plan.panel, plan.growths, values)).read(values, rng)
+    pair = twins.find_twins(plan.reading, plan.panel, plan.growths)[0]
+    rows, own = (pair._entries[:, 0] - plan.reading.entries(["h"])[0]) // T, values[pair._entries]
+
+    sets, logs = np.array(list(product([0, 1], repeat=T))), []
+    for days in sets:
+        h, a = point["h"].copy(), point["loadings"]
+        h[rows] = np.where(days, own[::-1] + pair._shifts, own)
+        gaps = h - point["mu"][:, None]
+        shocks = np.c_[gaps[:, 0] * np.sqrt(1 - 0.7**2), gaps[:, 1:] - 0.7 * gaps[:, :-1]] / 0.5
+        logs.append(-0.5 * np.sum(shocks**2))
+        for y, x, g in zip(Y, h.T, point["g"][0], strict=True):
+            seen, covariance = ~np.isnan(y), np.exp(g) * a @ a.T + np.diag(np.exp(x))
+            logs[-1] += stats.multivariate_normal(cov=covariance[seen][:, seen]).logpdf(y[seen])
+
+    work, drawn = np.append(values, np.zeros(8)), []
+    for _ in range(8_000):
+        pair.move(work, table.lines, rng)
+        drawn.append(~np.isclose(work[pair._entries[0]], own[0]))
+    assert_mean(1.0 * np.array(drawn), special.softmax(logs) @ sets)
+
+
+def test_twins_share_the_blame_for_a_day_on_which_they_part():
+    """Swapping the twins and changing the sign of their gap leaves the posterior as it is."""
+    rng = np.random.default_rng(1)
+    common, gap = rng.standard_normal(200), 0.002 * rng.standard_normal(200)
+    common[100], gap[100] = 0, 0.5
+    with declaring() as model:
+        x = pgas.AR1("x", -12, 0.9, 1.0, shape=(2, 200))
+        f = pm.Normal("f", 0, pt.exp(pgas.AR1("g", 0, 0.9, pm.HalfNormal("s", 0.3), shape=200) / 2))
+        mean = f[:, None] * pm.Normal("loading", 1, 0.1)
+        pm.Normal("y", mean, pt.exp(x.T / 2), observed=np.c_[common + gap, common - gap])
+    x = fit(model, 1_000, tune=300)["x"][..., 100]
+    blamed = 1.0 * (x[:, 0] > x[:, 1])
+    assert inefficiency(blamed) < 50
+    assert_mean(blamed, 0.5)
 
 
 def test_the_paths_start_at_their_own_levels_however_far_below_the_returns():

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineTable
 from pymc_pgas.inference.gaussian.loadings import Loadings
+from pymc_pgas.inference.gaussian.twins import Twins
 from pymc_pgas.inference.starts import SETTLING, is_flat
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
@@ -22,7 +23,7 @@ from pymc_pgas.structure.gaussian.panel import Growth, Panel
 Move = PathUpdate | WhitenedUpdate
 #: A path that moves together with the others has a move of its own in one draw of this many.
 PERIOD = 24
-_LEVEL_STEPS = 40
+_SWAP_EVERY, _LEVEL_STEPS = 8, 40
 
 
 @dataclass(eq=False)
@@ -41,6 +42,7 @@ class PanelUpdate(Update):
     paths: list[Program]  # their densities given the factors
     loadings: Loadings | None = None
     together: GaussianUpdate | None = None
+    twins: Sequence[Twins] = ()
 
     needs_tuning = True
 
@@ -65,8 +67,11 @@ class PanelUpdate(Update):
             self._find_levels(values)
         self._reports: dict[Update, Report] = {}
         self._carried = {move for k, move in self.moves if self._is_carried(k, move)}
-        self._unaided = [(k, move) for k, move in self.moves if move not in self._carried]
-        for move in self._in_turn(values, self.moves):
+        # The line that is fitted first keeps the outliers that it could share with others. In one
+        # fixed order all chains would find the same mode, and R-hat would not show the rest.
+        self._order = [self.moves[k] for k in rng.permutation(len(self.moves))]
+        self._unaided = [(k, move) for k, move in self._order if move not in self._carried]
+        for move in self._in_turn(values, self._order):
             move.start(self._work, rng, relocate)
         if self.together:
             self.together.start(values, rng, relocate)
@@ -108,7 +113,7 @@ class PanelUpdate(Update):
         self._iteration, self._tuned = self._iteration + 1, self._tuned + tuning
         resting = self._tuned > SETTLING and self._iteration % PERIOD
         # A move reviews and tunes itself while the point holds its line's residuals.
-        for move in self._in_turn(values, self._unaided if resting else self.moves):
+        for move in self._in_turn(values, self._unaided if resting else self._order):
             if self._due and move not in self._carried:
                 move.review(self._work, self._due)
             self._reports[move] = move.step(self._work, stream, bool(self._due))
@@ -117,10 +122,7 @@ class PanelUpdate(Update):
         self._due = 0
         if self.together and self._tuned:
             self._move_together(self.together, values, stream, tuning)
-        if self._rows:
-            self._work[: len(values)] = values
-            self._rows.move(self._work, self._table.lines, self._rng)
-            values[:] = self._work[: len(values)]
+        self._move_pegged(values, swapping=not resting or self._iteration % _SWAP_EVERY == 0)
         self._draw(values)
         if self._rows and tuning and self._tuned >= SETTLING and is_checkpoint(self._tuned):
             self._rows.choose(self._work, values[self.panel.places], self._table.lines)
@@ -152,6 +154,15 @@ class PanelUpdate(Update):
             self._journey(self._laggards.update, values, stream, tuning)
         elif tuning and self._tuned in WATCHED:
             self._watch(together, values)
+
+    def _move_pegged(self, values: np.ndarray, swapping: bool) -> None:
+        work, lines = self._work, self._table.lines
+        work[: len(values)] = values
+        for pair in self.twins if swapping else ():
+            pair.move(work, lines, self._rng)
+        if self._rows:
+            self._rows.move(work, lines, self._rng)
+        values[:] = work[: len(values)]
 
     def _journey(
         self, update: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
