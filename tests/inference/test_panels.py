@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_pgas as pgas
+from pymc_pgas.inference.gaussian import pinned
 from pymc_pgas.inference.gaussian.factors import LineTable
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.inference.updates.laggards import Laggards, find_slow
@@ -98,6 +99,19 @@ def test_a_path_is_a_laggard_if_one_of_its_parameters_is_far_slower_than_most(pl
     assert 10 in slow()
     phi[:] = 0.95
     assert not len(slow())
+
+
+def test_a_row_of_loadings_has_that_density_with_the_factors_integrated_out(plan, values):
+    rows = plan._loadings(plan.reading.entries(plan.parameters)).rows()
+    (table := LineTable(plan.panel, plan.growths, values)).read(values, None)
+    work, gaps = np.append(values, np.zeros(8)), []
+    for k, precisions in pinned._without(table.lines, work, rows._entries):
+        for factor in 1.0, -1.7:
+            work[rows._entries[k]] *= factor
+            table.lines.loadings[0, k] *= factor
+            height = rows._height(work, table.lines, k, precisions) - rows._prior(work)
+            gaps.append(height - dense(plan, work[:-8]))
+    np.testing.assert_allclose(gaps[::2], gaps[1::2], rtol=0, atol=1e-8)
 
 
 def test_the_force_is_the_slope_of_that_density(plan, values):

@@ -140,7 +140,7 @@ class WhitenedUpdate(Update):
                 acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
         chance = 1.0 if poor else 0.25 if tuning else 0.02
         walk = self._move(self.careful, values, stream, self.proposal.scale, chance)
-        self._last = acceptance, walk
+        self.latest_acceptance, self._walk = acceptance, walk
         return {"accept_rate": acceptance, "proposal_scale": self.proposal.scale}
 
     def usual_ranges(self) -> list[tuple[int, float, float]]:
@@ -163,7 +163,7 @@ class WhitenedUpdate(Update):
         )
 
     def tune(self, values: np.ndarray) -> None:
-        acceptance, walk = self._last
+        acceptance, walk = self.latest_acceptance, self._walk
         if not np.isnan(walk):
             self.proposal.learn_scale(walk)
         coordinates, proposal = self.space.program.coordinates, self.proposal.proposal
