@@ -186,7 +186,7 @@ def _plot_speed(ax, part):
     ax.set(
         xscale="log", xlabel="Least ESS a second (median, and each seed)", title="Speed on one core"
     )
-    ax.margins(x=0.12, y=0.01)
+    ax.margins(x=0.16, y=0.01)
     ax.invert_yaxis()
 
 
