@@ -22,7 +22,8 @@ class PinnedRows:
         self, entries: Mapping[int, np.ndarray], prior: Callable[[np.ndarray], float]
     ) -> None:
         self._entries, self._prior = entries, prior
-        self._scales: dict[int, np.ndarray] = {}
+        #: For each line that is pinned, the size of its entries' steps.
+        self.scales: dict[int, np.ndarray] = {}
 
     def choose(self, work: np.ndarray, factors: np.ndarray, lines: Lines) -> None:
         """Find the pinned lines, and their entries' deviations given all but the factors."""
@@ -34,17 +35,17 @@ class PinnedRows:
             if (ratio := (given / alone)[entries >= 0].max(initial=0)) > _PINNED:
                 units = np.abs(work[entries]) / (np.abs(lines.loadings[0, k, :, 0]) + 1e-300)
                 found.append((-ratio, k, np.where(entries >= 0, units, 0) / np.sqrt(alone)))
-        self._scales = {k: scales for _, k, scales in sorted(found)[:_MOST_LINES]}
+        self.scales = {k: scales for _, k, scales in sorted(found)[:_MOST_LINES]}
 
     def move(self, work: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
         """A Metropolis step for each loading. `work` has room for whole lanes after the paths."""
-        for k, precisions in _without(lines, work, self._scales):
+        for k, precisions in _without(lines, work, self.scales):
             entries, height = self._entries[k], self._height(work, lines, k, precisions)
             for j in np.flatnonzero(entries >= 0):
                 old, loading = work[entries[j]], lines.loadings[0, k, j, 0]
                 # Steps of about one size waste no tries on going nowhere.
                 step = rng.normal(1.8, 0.6) * (1 if rng.random() < 0.5 else -1)
-                work[entries[j]] += step * self._scales[k][j]
+                work[entries[j]] += step * self.scales[k][j]
                 lines.loadings[0, k, j] = loading * work[entries[j]] / old
                 trial = self._height(work, lines, k, precisions)
                 if trial - height > -rng.standard_exponential():
@@ -62,8 +63,7 @@ def _without(
     lines: Lines, work: np.ndarray, numbers: Mapping[int, np.ndarray]
 ) -> Iterator[tuple[int, np.ndarray]]:
     """Take each of these lines out of the factors' precision in turn, and give its own."""
-    if numbers:
-        add_lines.unchecked(lines, work)
+    add_lines.unchecked(lines, work)
     for k in numbers:
         _moments(lines, k)
         precisions, lines.precisions[:, k] = lines.precisions[:, k].copy(), 0

@@ -54,7 +54,7 @@ class Laggards:
 def find_slow(marginal: Marginal, thetas: np.ndarray) -> tuple[np.ndarray, int]:
     """The numbers of the slowest paths, and their journeys: none unless the rest do far better.
 
-    `thetas` has a row for each draw. The journeys cost about as much as one of all the paths.
+    `thetas` has a row for each draw. The journeys cost about as much as one or two of all paths.
     """
     means = thetas.reshape(-1, _BATCH, thetas.shape[1]).mean(axis=1)
     factors = _BATCH * means.var(axis=0) / (thetas.var(axis=0) + 1e-300)

@@ -8,6 +8,7 @@ import numpy as np
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE, LineTable
 from pymc_pgas.inference.gaussian.loadings import Loadings
+from pymc_pgas.inference.gaussian.pinned import PinnedRows
 from pymc_pgas.inference.gaussian.twins import Twins
 from pymc_pgas.inference.starts import SETTLING, is_flat
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
@@ -156,13 +157,14 @@ class PanelUpdate(Update):
             self._watch(together, values)
 
     def _move_pegged(self, values: np.ndarray, swapping: bool) -> None:
-        work, lines = self._work, self._table.lines
-        work[: len(values)] = values
-        for pair in self.twins if swapping else ():
-            pair.move(work, lines, self._rng)
-        if self._rows:
-            self._rows.move(work, lines, self._rng)
-        values[:] = work[: len(values)]
+        moves: list[Twins | PinnedRows] = [*self.twins] if swapping else []
+        if self._rows and self._rows.scales:
+            moves.append(self._rows)
+        if moves:
+            self._work[: len(values)] = values
+            for each in moves:
+                each.move(self._work, self._table.lines, self._rng)
+            values[:] = self._work[: len(values)]
 
     def _journey(
         self, update: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
