@@ -2,10 +2,8 @@
 
     prepare(context, table, values)
     likelihood(context, table, values, previous, current, out, start, stop)
-    likelihoods(context, table, values, previous, current, out, time, count)
 
-`prepare` stores all that is the same at every time in the table, for the others to read. The last
-takes several states at one time, and is empty unless the likelihood reads the state before. The
+`prepare` stores all that is the same at every time in the table, for the other to read. The
 data, their lengths and the model's constants are reached through `context`, so the code depends
 on the form of the model alone, and serves again for new data.
 """
@@ -25,12 +23,12 @@ from pymc_pgas.kernels.simd.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vecto
 from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.density.scalars import Interpreted, Native
 
-FUNCTIONS = "prepare", "likelihood", "likelihoods"
+FUNCTIONS = "prepare", "likelihood"
 _RELATIONS = {
     "greater": ">", "greater_equal": ">=", "less": "<", "less_equal": "<=", "equal": "==",
     "not_equal": "!=",
 }  # fmt: skip
-_ARITHMETIC: dict[str, Callable[..., Vector]] = {
+ARITHMETIC: dict[str, Callable[..., Vector]] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
@@ -91,9 +89,7 @@ def _write(arrangement: Arrangement, parameters: int) -> Code:
     """Its links are nodes, and (function, arity) pairs."""
     module = ir.Module()
     links: dict[Any, tuple[int, Any]] = {}
-    kept = {
-        node: THETA + parameters + k for k, node in enumerate(steady_parts(arrangement.likelihood))
-    }
+    kept = kept_rows(arrangement.likelihood, parameters)
 
     prepare = Function(module, "prepare", 3, links, {})
     outputs = enumerate([arrangement.prior, *arrangement.transition], start=LOG_PRIOR)
@@ -107,30 +103,12 @@ def _write(arrangement: Arrangement, parameters: int) -> Code:
         likelihood.row, likelihood.offset = loop.index, builder.sub(loop.index, start)
         likelihood.number(arrangement.likelihood).store(likelihood.lanes(5, likelihood.offset))
     builder.ret_void()
-
-    _write_several(Function(module, "likelihoods", 8, links, kept), arrangement.likelihood)
     return Code(str(module), list(links), THETA + parameters + len(kept))
 
 
-def _write_several(function: "Function", likelihood: Expression) -> None:
-    """What does not read the present state is worked out once, before the loop over those."""
-    builder, (function.row, count) = function.builder, function.arguments[6:]
-    lags: dict[Expression, set[int]] = {}
-    for node in walk([likelihood]):
-        own = {int(node.payload)} if node.op == "state" else set()
-        lags[node] = own.union(*(lags[arg] for arg in node.args))
-
-    if 1 in lags[likelihood]:
-        needed = {likelihood, *(node for node in lags if node.op == "state")}
-        for node in reversed(lags):
-            if node in needed and 0 not in lags[node]:
-                function.emit(node)
-            elif node in needed and node.op != "rarely":
-                needed.update(node.args)
-        with cgutils.for_range(builder, count, intp=INTEGER) as loop:
-            function.offset = loop.index
-            function.number(likelihood).store(function.lanes(5, loop.index))
-    builder.ret_void()
+def kept_rows(likelihood: Expression, parameters: int) -> dict[Expression, int]:
+    """Where `prepare` leaves each of the likelihood's steady parts in the table."""
+    return {node: THETA + parameters + k for k, node in enumerate(steady_parts(likelihood))}
 
 
 def steady_parts(expression: Expression) -> list[Expression]:
@@ -142,6 +120,8 @@ def steady_parts(expression: Expression) -> list[Expression]:
 
 
 class Function:
+    kind, arithmetic = DOUBLES, ARITHMETIC
+
     def __init__(
         self,
         module: ir.Module,
@@ -174,11 +154,11 @@ class Function:
 
     def number(self, node: Expression) -> Vector:
         x = self.emit(node)
-        return x if x.value.type == DOUBLES else where(x, 1, 0)
+        return x if x.is_real else where(x, 1, 0)
 
     def truth(self, node: Expression) -> Vector:
         x = self.emit(node)
-        return x.compare("!=", 0) if x.value.type == DOUBLES else x
+        return x.compare("!=", 0) if x.is_real else x
 
     def emit(self, node: Expression) -> Vector:
         if node not in self.done:
@@ -203,8 +183,8 @@ class Function:
         op, args = node.op, node.args
         if node in self.kept:
             return Vector.load(self.builder, self.lanes(1, INTEGER(self.kept[node])))
-        if op in _ARITHMETIC:
-            return _ARITHMETIC[op](*map(self.number, args))
+        if op in self.arithmetic:
+            return self.arithmetic[op](*map(self.number, args))
         if op in _RELATIONS:
             return self.number(args[0]).compare(_RELATIONS[op], self.number(args[1]))
         if op in ("logical_and", "logical_or"):
@@ -218,8 +198,8 @@ class Function:
     def _accumulate(self, node: Expression) -> Vector:
         """A loop over rows ("sum"), or a branch that skips most of them ("rarely")."""
         builder, body = self.builder, node.args[-1]
-        total = cgutils.alloca_once(builder, DOUBLES)
-        builder.store(ir.Constant(DOUBLES, None), total, align=8)
+        total = cgutils.alloca_once(builder, self.kind)
+        builder.store(ir.Constant(self.kind, None), total, align=8)
         if node.op == "sum":
             for part in steady_parts(body):
                 self.emit(part)
@@ -231,9 +211,9 @@ class Function:
         with scope as loop:
             if node.op == "sum":
                 self.row = loop.index
-            (self.number(body) + Vector.load(builder, total)).store(total)
+            (self.number(body) + Vector.load(builder, total, self.kind)).store(total)
         self.done = outside
-        return Vector.load(builder, total)
+        return Vector.load(builder, total, self.kind)
 
     def _call(self, function: Any, args: tuple[Expression, ...]) -> Vector:
         builder, operands = self.builder, [self.number(arg).value for arg in args]

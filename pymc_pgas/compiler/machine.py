@@ -22,10 +22,15 @@ def _machine(target: Processor) -> llvm.TargetMachine:
 
 
 @functools.lru_cache(maxsize=256)
-def compile_code(text: str, target: Processor) -> bytes:
+def compile_code(text: str, target: Processor, optimise: bool) -> bytes:
     machine, module = _machine(target), llvm.parse_assembly(text, llvm.create_context())
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
+    if optimise:
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = False
+        passes = llvm.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)
 
 
@@ -40,8 +45,8 @@ def _load(machine_code: bytes, target: Processor) -> llvm.ExecutionEngine:
 class MachineCode:
     """It is pickled as compiled, so a worker on a like processor compiles nothing."""
 
-    def __init__(self, text: str, links: list[Any]) -> None:
-        self._text, self._links = text, links
+    def __init__(self, text: str, links: list[Any], optimise: bool = False) -> None:
+        self._text, self._links, self._optimise = text, links, optimise
         self._compile()
         self._loaded: dict[int, tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]] = {}
 
@@ -52,7 +57,7 @@ class MachineCode:
 
     def _compile(self) -> None:
         self._target = processor()
-        self._machine_code = compile_code(self._text, self._target)
+        self._machine_code = compile_code(self._text, self._target, self._optimise)
 
     def _linked(self) -> tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]:
         """The loaded code, its context, and what that points to. Threads cannot share callbacks."""

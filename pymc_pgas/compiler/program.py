@@ -17,7 +17,7 @@ class Program(MachineCode):
     def __init__(self, form: Arrangement, coordinates: np.ndarray, series: Series | None) -> None:
         text, links, self._table_rows = generate(form, len(coordinates))
         super().__init__(text, links)
-        self.coordinates = coordinates
+        self.coordinates, self.likelihood = coordinates, form.likelihood
         self.start, self.length = (series.start, series.length) if series else (0, 0)
         self._stand_in = series is not None and not series.is_linear
         likelihood = list(walk([form.likelihood]))
@@ -37,11 +37,10 @@ class Program(MachineCode):
 
     def density(self) -> Density:
         """A density with a table of its own. It serves this thread, while the program is kept."""
-        prepare, likelihood, likelihoods, context = self.addresses(*FUNCTIONS)
+        prepare, likelihood, context = self.addresses(*FUNCTIONS)
         return Density(
             prepare,
             likelihood,
-            likelihoods,
             context,
             allocate(self._table_rows),
             np.array(self.coordinates, np.int64),

@@ -17,6 +17,7 @@ from pymc_pgas.kernels.dispatch import Kernel, Routine
 # A kernel is compiled for the types in its annotations, and for no others.
 Floats = Annotated[np.ndarray, numba.float64[::1]]
 Matrix = Annotated[np.ndarray, numba.float64[:, ::1]]
+Singles = Annotated[np.ndarray, numba.float32[:, ::1]]
 Stack = Annotated[np.ndarray, numba.float64[:, :, ::1]]
 Indices = Annotated[np.ndarray, numba.int64[::1]]
 IndexMatrix = Annotated[np.ndarray, numba.int32[:, ::1]]

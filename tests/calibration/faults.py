@@ -111,10 +111,22 @@ FAULTS = {
         },
         "normal-guided",
     ),
-    "lattice-choice": Fault(
-        "A point of the lattice is chosen at a fresh quantile",
+    "lattice-rough": Fault(
+        "The lattice's rough density is taken for the true one",
         "kernels/proposals/lattice.py",
-        {"(below / first_lane(whole))": "first_lane(uniform(stream))"},
+        {"math.exp(min(gain, 0.0))": "1.0"},
+        "leverage-guided-poor_sites-lattice",
+    ),
+    "lattice-jacobian": Fault(
+        "The lattice's spacing follows θ without its Jacobian",
+        "kernels/proposals/lattice.py",
+        {"log(spacing / get(table, SIGMA))": "log(1 / get(table, SIGMA))"},
+        "leverage-guided-lattice",
+    ),
+    "lattice-stray": Fault(
+        "A state that lies beyond the lattice gets points of its own",
+        "kernels/proposals/lattice.py",
+        {"counts[day, MOST_POINTS] if inside else 1": "counts[day, MOST_POINTS]"},
         "leverage-guided-poor_sites-lattice",
     ),
     "beta-shape": Fault(

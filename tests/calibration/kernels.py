@@ -12,6 +12,7 @@ from scipy import stats
 import pymc_pgas as pgas
 from pymc_pgas.inference import roles
 from pymc_pgas.inference.gaussian import choice
+from pymc_pgas.inference.lattices import Lattices
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.kernels.particles.guide import CENTRE
 from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
@@ -48,7 +49,8 @@ SETTINGS = [
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
     *(Setting(name, following=True) for name in ["multivariate", "leverage"]),
-    Setting("leverage", poor=True, lattice=True),
+    Setting("leverage", lattice=True),
+    *(Setting(name, poor=True, lattice=True) for name in ["leverage", "jumps"]),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -124,10 +126,22 @@ def frozen_steps(model, setting, points, rng):
     if setting.following:
         joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
     if setting.lattice:
-        joint.on_lattice, joint.acceptance = True, 1.0
+        joint.lattices, joint.acceptance = lattices(joint.space, draws, setting.poor), 1.0
     if setting.walk:
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
+
+
+def lattices(space, draws, poor):
+    """Poor ones are so narrow that much of a path lies beyond them, and sum a wrong density."""
+    program = space.program
+    draws = draws[:, np.append(program.coordinates, space.series.entries)]
+    if not poor:
+        return Lattices(program, program.coordinates, draws)
+    paths = draws[:, len(program.coordinates) :]
+    paths += 0.75 * (paths.mean(axis=0) - paths)
+    with mock.patch.object(program, "likelihood", program.likelihood * 0.5):
+        return Lattices(program, program.coordinates, draws)
 
 
 def walk(update, values, stream, tuning):

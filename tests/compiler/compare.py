@@ -1,9 +1,14 @@
 """Compares what was read from a model with PyMC's own compiled log density."""
 
+import ctypes
+
 import numpy as np
 
+from pymc_pgas.compiler.rough import compile_steps
 from pymc_pgas.compiler.verification import log_density
 from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.kernels.particles.density import THETA
+from pymc_pgas.kernels.simd.lanes import allocate
 
 
 def assert_read_exactly(model, logp=None):
@@ -23,3 +28,37 @@ def assert_read_exactly(model, logp=None):
         assert np.ptp(theirs) > 1e-3
         np.testing.assert_allclose(np.diff(ours), np.diff(theirs), rtol=1e-9, atol=1e-9)
     return plan
+
+
+def call(address, *arguments):
+    words = [each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments]
+    ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(words))(address)(*words)
+
+
+def rough_error(plan, starts=8, steps=3):
+    """The largest error in the log of a lattice's densities and sums, over days and lanes."""
+    program, rng = plan.spaces[0].program, np.random.default_rng(6)
+    values, density = plan.reading.flatten(plan.reading.example), program.density()
+    size, given = len(program.coordinates), (density.table, values)
+    density.table[THETA:][:size] = rng.normal(values[program.coordinates, None], 0.1, (size, 8))
+    call(density.prepare_code, density.context, *given)
+    code = compile_steps(program.likelihood, size, program.paired)
+
+    frame = rng.normal([[-0.4], [-0.5], [0.1], [0.05], [0.9], [4]], 0.01, (6, 8))
+    before, now, spacing, intercept, phi, precision = frame
+    d, i = np.indices((steps, starts))
+    previous, current = before + spacing * i[..., None], now + spacing * (i + d)[..., None]
+    later, errors = rng.uniform(0.5, 1, (starts + steps + 4, 8)).astype(np.float32), []
+    for t in range(program.length):
+        exact, out = allocate(steps, starts), allocate(steps + 1, starts, dtype=np.float32)
+        for k in np.ndindex(steps, starts):
+            states = previous[k], current[k], exact[k]
+            call(density.likelihood_code, density.context, *given, *states, t, t + 1)
+        exact += (
+            np.log(later[i + d]) - 0.5 * ((current - intercept - phi * previous) * precision) ** 2
+        )
+        exact = np.vstack([exact, np.logaddexp.reduce(exact, keepdims=True)])
+        arrays = later.copy(), out, out[-1]
+        call(*code.addresses("steps"), *given, frame, t, starts, steps, *arrays)
+        errors.append(np.abs(np.log(out) - exact)[exact > -20])
+    return np.concatenate(errors).max()

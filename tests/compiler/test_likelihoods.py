@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_pgas as pgas
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.structure.density import scalars
-from tests.compiler.compare import assert_read_exactly
+from tests.compiler.compare import assert_read_exactly, rough_error
 
 T = 80
 rng = np.random.default_rng(1)
@@ -143,6 +143,9 @@ LIKELIHOODS = {
     "python_op": lambda x: pm.Normal("y", Elemwise(Cube())(x), 1, observed=Y),
 }
 
+# A state goes into a function that takes one lane at a time, so these have no rough form.
+BY_LANE = {"skew", "probit", "censored", "censored_t", "truncated", "custom_logp", "python_op"}
+
 REFUSED = {
     "cumulative": lambda x: pm.Normal("y", pt.cumsum(x), 1, observed=Y),
     "demeaned": lambda x: pm.Normal("y", 0, scale(x - x.mean()), observed=Y),
@@ -170,6 +173,11 @@ def test_likelihood_is_read_exactly(name):
     assert bool(plan.spaces[0].program.slow_ops) == (name == "python_op")
     left = {rv.name for rv in model.free_RVs} - {*plan.paths, *plan.parameters}
     assert left == ({"each"} if name == "latent_scales" else set())
+    if name in BY_LANE:
+        with pytest.raises(NotImplementedError):
+            rough_error(plan)
+    else:
+        assert rough_error(plan) < 0.01
 
 
 @pytest.mark.parametrize("name", REFUSED)

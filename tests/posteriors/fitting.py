@@ -24,12 +24,12 @@ def mild_priors():
     return pm.Normal("mu", 0, 2), phi, pm.Gamma("sigma", 3, 1 / 0.15)
 
 
-def fit(model, draws=4_000, *, tune=1_000, seed=1, **step_options):
+def fit(model, draws=4_000, *, tune=1_000, seed=1, step=None, **step_options):
     """One chain's draws by name. With no options it is a bare ``pm.sample()``."""
     idata = pm.sample(
         draws,
         tune=tune,
-        step=pgas.steps(model, **step_options) if step_options else None,
+        step=pgas.steps(model, **step_options) if step_options else step,
         chains=1,
         model=model,
         random_seed=seed,

@@ -1,5 +1,7 @@
 """Leverage, jumps, correlated assets and several paths."""
 
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_pgas as pgas
+from pymc_pgas.inference.updates import rounds
 from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days, statistics
 from tests.exact import grid, reference
 from tests.exact.monte_carlo import assert_mean, assert_same_mean, inefficiency
@@ -22,10 +25,44 @@ from tests.posteriors.fitting import (
 )
 
 
-def test_leverage_with_t_errors_mixes_well_once_tuned():
+@pytest.mark.parametrize("options", [{"errors": "t"}, {"jumps": True}], ids=["t", "jumps"])
+def test_leverage_with_heavy_tails_mixes_well_in_one_round(options):
     """With one plain whitened move in each draw, ν has an inefficiency factor of 15."""
-    draws = fit(pgas.sv_model(pgas.datasets.sp500(), errors="t", leverage=True), 1_500)
-    assert max(inefficiency(draws[name]) for name in ("phi", "sigma", "nu", "rho")) < 4
+    model = pgas.sv_model(pgas.datasets.sp500(), leverage=True, **options)
+    draws = fit(model, 1_500, step=(steps := pgas.steps(model)))
+    assert max(inefficiency(each).max() for each in draws.values() if each[0].size < 3) < 4
+    assert inefficiency(draws["x"]).max() < 4
+    assert [each.rounds for each in steps[0].updates if isinstance(each, rounds.RoundsUpdate)] == [
+        1
+    ]
+
+
+def on_a_lattice(model):
+    """The draws of a chain that sums its path out, though it would mix well enough without."""
+    with mock.patch.object(rounds, "_SLOW_STATE", 0):
+        draws = fit(model, step=(steps := pgas.steps(model)))
+    assert steps[0].updates[0].lattices
+    return draws
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        lambda x, y, nu: pm.StudentT("y", nu=nu, sigma=1e-30 * pt.exp(x / 2), observed=1e-30 * y),
+        lambda x, y, nu: pm.SkewNormal("y", alpha=nu / 20, sigma=pt.exp(x / 2), observed=y),
+    ],
+    ids=["beyond single precision", "a function of one lane"],
+)
+def test_where_there_can_be_no_lattice_there_are_more_sweeps(likelihood, monkeypatch):
+    monkeypatch.setattr(rounds, "_SLOW_STATE", 0)
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0.0, 0.9, pm.HalfNormal("sigma"), shape=200)
+        likelihood(x, reference.simulate_returns(0.0, 0.9, 0.4, 200, seed=1), pm.Gamma("nu", 6, 1))
+    fit(model, 1, step=(steps := pgas.steps(model)))
+    assert not steps[0].updates[0].lattices
+    assert [each.sweeps for each in steps[0].updates if isinstance(each, rounds.RoundsUpdate)] == [
+        4
+    ]
 
 
 def test_leverage_with_t_errors_and_missing_days():
@@ -45,7 +82,9 @@ def test_leverage_with_t_errors_and_missing_days():
     )
     priors = {"mu": pm.Normal.dist(), "phi": 0.8, "sigma": pm.Gamma.dist(16, 24)}
     priors |= {"rho": pm.Uniform.dist(-0.85, -0.25), "nu": pm.Gamma.dist(6, 1)}
-    assert_posterior(fit(pgas.sv_model(returns, errors="t", leverage=True, priors=priors)), exact)
+    model = pgas.sv_model(returns, errors="t", leverage=True, priors=priors)
+    for sample in fit, on_a_lattice:
+        assert_posterior(sample(model), exact)
 
 
 JUMP_DAYS = [40, 150, 151, 290, 399]
@@ -90,13 +129,13 @@ def test_jumps_match_the_grid(jumps):
     start = {"mu": 0, "phi": 0.9, "sigma": 0.2, "jump_rate": 0.02, "jump_mean": 0, "jump_sd": 7}
     exact = exact_posterior(state_space, priors, start=start, summarise=summarise)
     (mean, square, chance), errors = exact.expectations
-    assert_marginals(draws, exact.marginals)
-    assert_path(draws["x"], mean, square, errors)
     # Near certainty, a day's probability has all its variance in a few rare draws.
     days = chance < 0.95
-    assert_mean(
-        draws["jump_probability"][:, days], chance[days], errors[2, days], "jump probability"
-    )
+    for each in draws, on_a_lattice(pgas.sv_model(returns, jumps=True)):
+        assert_marginals(each, exact.marginals)
+        assert_path(each["x"], mean, square, errors)
+        found = each["jump_probability"][:, days]
+        assert_mean(found, chance[days], errors[2, days], "jump probability")
 
 
 def test_planted_jumps_are_found(jumps):

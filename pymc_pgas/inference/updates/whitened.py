@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.lattices import Lattices
 from pymc_pgas.inference.roles import StateSpace
 from pymc_pgas.inference.starts import RESTARTS, is_flat
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
@@ -12,7 +13,6 @@ from pymc_pgas.kernels.particles.guide import Guide
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
 from pymc_pgas.kernels.proposals.following import following_guide
 from pymc_pgas.kernels.proposals.laplace import newton, probe_scales
-from pymc_pgas.kernels.proposals.lattice import lattice_move
 from pymc_pgas.kernels.proposals.metropolis import whitened_move
 from pymc_pgas.kernels.proposals.site_polynomials import quickest_guide
 from pymc_pgas.kernels.simd.vector import WIDTH
@@ -38,7 +38,8 @@ class WhitenedUpdate(Update):
         coordinates = self.space.program.coordinates
         self._wide = np.isin(coordinates, self.space.wide)
         self._own = np.isin(coordinates, self.owned) & ~self._wide
-        self.acceptance, self._iteration, self.on_lattice = 1.0, 0, False
+        self.acceptance, self._iteration = 1.0, 0
+        self.lattices: Lattices | None = None
         self._search(values, relocate)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
@@ -133,13 +134,14 @@ class WhitenedUpdate(Update):
         self._iteration += 1
         poor = self.poor
         for _ in range(2 if poor else 1):
-            if self.on_lattice:
-                given = self.fitted.density, self.quick, self.proposal.proposal, values, stream
-                acceptance = lattice_move.unchecked(*given)
+            if self.lattices:
+                given = self.fitted.density, self.proposal.proposal, values, stream
+                acceptance = self.lattices.move(*given)
             else:
                 acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
         chance = 1.0 if poor else 0.25 if tuning else 0.02
-        walk = self._move(self.careful, values, stream, self.proposal.scale, chance)
+        guide = self.quick if self.lattices else self.careful
+        walk = self._move(guide, values, stream, self.proposal.scale, chance)
         self.latest_acceptance, self._walk = acceptance, walk
         return {"accept_rate": acceptance, "proposal_scale": self.proposal.scale}
 
@@ -175,10 +177,11 @@ class WhitenedUpdate(Update):
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
             in_use = self.careful.passes > 0
-            following = following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
+            directions = self._directions()[: 0 if self.lattices else None]
+            following = following_guide(self.fitted, centre, directions, self._rng, in_use)
             self.careful = following or self.fitted.guide
             thetas = np.array(self._thetas[self._refitted :])
-            if following and not self.on_lattice:
+            if following:
                 self.quick = following
             else:
                 self.quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3)

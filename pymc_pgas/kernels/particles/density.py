@@ -23,7 +23,6 @@ class Density(NamedTuple):
 
     prepare_code: int  # fills the table from θ
     likelihood_code: int  # evaluates ℓ_t, given the table
-    likelihoods_code: int  # the same for one time and several x_t, if it is paired
     context: int  # the address of the data that they read
     table: Matrix  # (row, lane)
     coordinates: Indices  # where θ is in `values`
@@ -52,12 +51,3 @@ def log_likelihood(
     """Evaluate ℓ_t for start ≤ t < stop. The three buffers are given by their addresses."""
     context, table, point = density.context, address(density.table, 0), address(values, 0)
     call(density.likelihood_code, (context, table, point, previous, current, out, start, stop))
-
-
-@formula
-def log_likelihoods(
-    density: Density, values: Floats, previous: int, current: int, out: int, t: int, count: int
-) -> None:
-    """Evaluate a paired ℓ_t at `count` rows of x_t, which share one row of x_{t-1}."""
-    context, table, point = density.context, address(density.table, 0), address(values, 0)
-    call(density.likelihoods_code, (context, table, point, previous, current, out, t, count))

@@ -46,9 +46,9 @@ from pymc_pgas.kernels.simd.lanes import (
 CENTRE, PREVIOUS_SPREAD, LEAN, SPREAD = range(4)  # the columns of `nodes`
 A, B, A_PREVIOUS, B_PREVIOUS, C = range(5)  # of `sites`; the last three only if paired
 OFFSET, SLOPE, SD = range(3)  # of `chain`
-# A filter's chain has one lane, and goes on with the columns of each site, as it was used. One with
-# all lanes, if paired, goes on with what the later sites say of x_t, as an a and a b.
-SITE = LATER = 3
+SITE = (
+    3  # A filter's chain has one lane, and goes on with the columns of each site, as it was used.
+)
 PREVIOUS, CURRENT, TERMS, MOMENTS = range(4)  # of `buffers`; the moments take six
 #: How far nodes may follow a chain, in standard deviations. Newton's method can overshoot, to
 #: where the sites are so steep that rounding loses the path.
@@ -264,9 +264,6 @@ def _backward_pass(
             for column, part in enumerate((a, b, a_previous, b_previous, c)):
                 if column <= B or density.paired:
                     _keep(chain, t, SITE + column, part)
-        elif paired:
-            put(chain, (t, LATER + A), curvature)
-            put(chain, (t, LATER + B), gradient)
         centre, before = (
             shift + entry(nodes, (t, CENTRE)),
             shift + entry(nodes, (max(t - 1, 0), CENTRE)),

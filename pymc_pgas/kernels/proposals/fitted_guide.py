@@ -95,7 +95,7 @@ class FittedGuide:
             passes=0,
             sites=allocate(length, columns) if varies else np.zeros((length, columns, 1)),
             surface=Surface(np.full((1, 2), -1, np.int32), np.zeros(size), allocate(1)),
-            chain=allocate(length, 5 if density.paired else 3),
+            chain=allocate(length, 3),
             buffers=allocate(9, BLOCK + 1),
         )
         self.path = slice(density.path_start, density.path_start + length)

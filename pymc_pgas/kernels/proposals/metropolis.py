@@ -197,14 +197,20 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
 
 
 @routine
-def accept(
-    density: Density, proposal: Proposal, values: Floats, stream: Stream, log_proposal: Lanes
-) -> tuple[int, float]:
+def choose(proposal: Proposal, stream: Stream, log_proposal: Lanes) -> tuple[int, float]:
+    """The next lane, by the log densities in `log_weights`; and the chance of leaving the first."""
     weights = proposal.log_weights
     put(weights, 0, get(weights, 0) - log_proposal)
     for lane in range(proposal.tries + 1, weights.shape[1]):
         weights[0, lane] = -np.inf
-    lane, acceptance = cross_over(weights, proposal.steps, proposal.work, stream)
+    return cross_over(weights, proposal.steps, proposal.work, stream)
+
+
+@routine
+def accept(
+    density: Density, proposal: Proposal, values: Floats, stream: Stream, log_proposal: Lanes
+) -> tuple[int, float]:
+    lane, acceptance = choose(proposal, stream, log_proposal)
     for k in range(len(density.coordinates)):
         values[density.coordinates[k]] = density.table[THETA + k, lane]
     return lane, acceptance

@@ -1,6 +1,7 @@
 """`Lanes`, a numba type of eight doubles, on which the kernels read like scalar formulas.
 
-An array of lanes is a C-contiguous array of doubles whose last axis has length `WIDTH`.
+An array of lanes is a C-contiguous array of doubles whose last axis has length `WIDTH`. One of
+singles will also do for `get` and `put`.
 """
 
 import math
@@ -34,11 +35,11 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, DOUBLES)
 
 
-def allocate(*shape: int) -> np.ndarray:
+def allocate(*shape: int, dtype: type = float) -> np.ndarray:
     """Zeros of shape (*shape, WIDTH), each row within one cache line."""
     size = math.prod(shape) * WIDTH
-    memory = np.zeros(size + WIDTH)
-    start = -memory.ctypes.data % 64 // 8
+    memory: np.ndarray = np.zeros(size + 2 * WIDTH, dtype)
+    start = -memory.ctypes.data % 64 // memory.itemsize
     return memory[start : start + size].reshape(*shape, WIDTH)
 
 
@@ -139,7 +140,13 @@ def row_pointer(context: Any, builder: ir.IRBuilder, signature: Any, values: Any
 @intrinsic
 def get(typing: Any, array: Any, row: Any) -> Any:
     """array[row], as lanes."""
-    return LANES(array, row), lambda *call: Vector.load(call[1], row_pointer(*call)).value
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        pointer = row_pointer(context, builder, signature, values)
+        kind = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
+        return builder.fpext(Vector.load(builder, pointer, kind).value, DOUBLES)
+
+    return LANES(array, row), codegen
 
 
 @intrinsic
@@ -148,7 +155,9 @@ def put(typing: Any, array: Any, row: Any, x: Any) -> Any:
 
     def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         pointer = row_pointer(context, builder, signature, values)
-        _as_vector(context, builder, x, values[2]).store(pointer)
+        kind = ir.VectorType(context.get_data_type(array.dtype), WIDTH)
+        lanes = _as_vector(context, builder, x, values[2]).value
+        Vector(builder, builder.fptrunc(lanes, kind)).store(pointer)
 
     return types.void(array, row, x), codegen
 

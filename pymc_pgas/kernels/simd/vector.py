@@ -5,7 +5,7 @@ proposals, are held in one LLVM vector, which LLVM maps onto whatever registers 
 The kernels reach this module through `lanes`; compiled likelihoods use it directly.
 
 The only liberty taken with IEEE arithmetic is the fused multiply-add, so NaN and infinity behave
-as usual.
+as usual. Longer vectors hold singles, which serve only proposals, and so may also be regrouped.
 """
 
 from __future__ import annotations
@@ -18,6 +18,8 @@ from llvmlite import ir
 WIDTH = 8
 DOUBLE, INTEGER = ir.DoubleType(), ir.IntType(64)
 DOUBLES, INTEGERS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(INTEGER, WIDTH)
+SINGLE = ir.FloatType()
+_LIBERTIES = {DOUBLE: ["contract"], SINGLE: ["contract", "reassoc", "nsz", "arcp"]}
 
 # log 2 in two parts. The first ends in zeros, so its product with an exponent is exact.
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
@@ -26,7 +28,7 @@ _ROUNDER = 1.5 * 2.0**52
 
 
 class Vector:
-    """Eight doubles, integers or truth values. Each operator emits one instruction."""
+    """Reals, integers or truth values. Each operator emits one instruction."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
@@ -42,6 +44,10 @@ class Vector:
     def load(cls, builder: ir.IRBuilder, pointer: ir.Value, kind: ir.Type = DOUBLES) -> Vector:
         return cls(builder, builder.load(builder.bitcast(pointer, kind.as_pointer()), align=8))
 
+    @property
+    def is_real(self) -> bool:
+        return self.value.type.element in _LIBERTIES
+
     def store(self, pointer: ir.Value) -> None:
         target = self.builder.bitcast(pointer, self.value.type.as_pointer())
         self.builder.store(self.value, target, align=8)
@@ -50,12 +56,13 @@ class Vector:
         if isinstance(other, Vector):
             return other
         kind = self.value.type
-        number = float(other) if kind == DOUBLES else int(other)
-        return Vector(self.builder, ir.Constant(kind, [kind.element(number)] * WIDTH))
+        number = float(other) if self.is_real else int(other)
+        return Vector(self.builder, ir.Constant(kind, [kind.element(number)] * kind.count))
 
     def emit(self, instruction: str, *operands: Operand | ir.Type) -> Vector:
         values = [v if isinstance(v, ir.Type) else self.like(v).value for v in operands]
-        options = {"flags": ["contract"]} if instruction in ("fadd", "fsub", "fmul") else {}
+        rounds = instruction in ("fadd", "fsub", "fmul", "fdiv")
+        options = {"flags": _LIBERTIES[self.value.type.element]} if rounds else {}
         return Vector(self.builder, getattr(self.builder, instruction)(*values, **options))
 
     def compare(self, relation: str, other: Operand) -> Vector:
@@ -63,9 +70,10 @@ class Vector:
         return Vector(self.builder, test(relation, self.value, self.like(other).value))
 
     def intrinsic(self, name: str) -> Vector:
-        module, name = self.builder.module, f"llvm.{name}.v{WIDTH}f64"
+        module, kind = self.builder.module, self.value.type
+        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
         if name not in module.globals:
-            ir.Function(module, ir.FunctionType(DOUBLES, [DOUBLES]), name)
+            ir.Function(module, ir.FunctionType(kind, [kind]), name)
         return Vector(self.builder, self.builder.call(module.globals[name], [self.value]))
 
     def with_first(self, other: Vector) -> Vector:
@@ -79,10 +87,10 @@ class Vector:
         return self.emit("bitcast", self, DOUBLES)
 
     def __add__(self, other: Operand) -> Vector:
-        return self.emit("fadd" if self.value.type == DOUBLES else "add", self, other)
+        return self.emit("fadd" if self.is_real else "add", self, other)
 
     def __sub__(self, other: Operand) -> Vector:
-        return self.emit("fsub" if self.value.type == DOUBLES else "sub", self, other)
+        return self.emit("fsub" if self.is_real else "sub", self, other)
 
     def __mul__(self, other: Operand) -> Vector:
         return self.emit("fmul", self, other)
@@ -119,8 +127,10 @@ Operand = Vector | float
 
 
 def where(condition: Vector, then: Operand, otherwise: Operand) -> Vector:
-    doubles = Vector(condition.builder, ir.Constant(DOUBLES, None))
-    return doubles.emit("select", condition, then, otherwise)
+    count = condition.value.type.count
+    kind = ir.VectorType(DOUBLE if count == WIDTH else SINGLE, count)
+    reals = Vector(condition.builder, ir.Constant(kind, None))
+    return reals.emit("select", condition, then, otherwise)
 
 
 def polynomial(x: Vector, coefficients: Sequence[float]) -> Vector:

@@ -1,0 +1,123 @@
+"""Fits the lattices on which a path is summed out, to draws of it and of its parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_pgas.compiler.program import Program
+from pymc_pgas.compiler.rough import compile_steps
+from pymc_pgas.kernels.particles.density import Density
+from pymc_pgas.kernels.proposals import lattice
+from pymc_pgas.kernels.proposals.lattice import Lattice, lattice_move
+from pymc_pgas.kernels.proposals.metropolis import Proposal
+from pymc_pgas.kernels.simd.lanes import allocate
+
+#: Every so often a wider lattice is used, which frees a path that has strayed beyond the usual one.
+_WIDE_EVERY, _WIDER = 12, 1.4
+#: Under heavy tails any day may have an ordinary step: one within this many of their deviations.
+_ORDINARY = 2.5
+#: Limits on the wider one's steps: on an average day, for time; and in all, for memory.
+_MOST_A_DAY, _MOST_IN_ALL = 600, 2**24
+
+
+class Spans(NamedTuple):
+    """For each day, an interval that is a whole number of spacings long."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+
+
+class Lattices:
+    """`draws` has a row for each: the entries `moved` of θ, and then the path.
+
+    Raises NotImplementedError where a lattice cannot be compiled, or would be too large.
+    """
+
+    def __init__(self, program: Program, moved: np.ndarray, draws: np.ndarray) -> None:
+        thetas, paths = np.split(draws.astype(float), [len(moved)], axis=1)
+        design = np.column_stack([thetas - thetas.mean(axis=0), np.ones(len(thetas))])
+        level = np.linalg.lstsq(design, paths.mean(axis=1))[0]
+        gaps = paths - (design @ level)[:, None]
+        centres = gaps.mean(axis=0)
+        gaps -= centres
+
+        # In deviations, a sum errs by exp(-2 π² / spacing²) a day, and a state strays about as
+        # seldom as exp(-reach² / 2). Both must fall as the days grow many.
+        rarity = np.sqrt(np.log(max(program.length, 1000)) + 1.5)
+        sizes = _innovation_sizes(gaps)
+        spacing = np.linalg.lstsq(design, np.log(2 * np.pi / rarity * sizes))[0]
+        units = np.exp(design @ spacing)
+        # The first column is for the point before the path.
+        places = np.pad(gaps / units[:, None], [(0, 0), (1, 0)])
+        centres = np.append(centres[0], centres)
+        ordinary = _ORDINARY * np.diff(paths).std() * np.array([[-1], [1]])
+        ordinary = (ordinary - np.diff(centres, prepend=centres[0])) / units.mean()
+
+        self._code = compile_steps(program.likelihood, len(program.coordinates), program.paired)
+        self._trends = np.zeros((2, len(program.coordinates) + 1))
+        self._bounds = np.zeros((2, len(program.coordinates)))
+        columns = [program.coordinates.tolist().index(k) for k in moved]
+        self._trends[:, [*columns, -1]] = level, spacing
+        self._trends[:, -1] -= self._trends[:, columns] @ thetas.mean(axis=0)
+        self._bounds[:, columns] = thetas.mean(axis=0) + np.outer([-4, 4], thetas.std(axis=0))
+        self.usual, self.wide = (
+            self._lattice(
+                centres,
+                _spans(places, reach, lattice.BATCH),
+                _spans(np.diff(places, prepend=0), reach, 1, ordinary),
+            )
+            for reach in (1.5 * rarity, 1.5 * rarity * _WIDER)
+        )
+        self._moves = 0
+
+    def move(
+        self, density: Density, proposal: Proposal, values: np.ndarray, stream: np.ndarray
+    ) -> float:
+        self._moves += 1
+        chosen = self.usual if self._moves % _WIDE_EVERY else self.wide
+        return lattice_move.unchecked(density, chosen, proposal, values, stream)
+
+    def _lattice(self, centres: np.ndarray, points: Spans, steps: Spans) -> Lattice:
+        cells = np.append(0, points.lengths[:-1] * steps.lengths[1:])
+        if not cells.sum() <= min(_MOST_A_DAY * len(cells), _MOST_IN_ALL):
+            raise NotImplementedError
+        places = np.zeros((len(cells), lattice.PLACES))
+        places[:, :3] = np.column_stack([centres, points.starts, steps.starts])
+        counts = np.zeros((len(cells), lattice.COUNTS), np.int32)
+        # The densities are written from the last day back, and so lie in that order.
+        counts[:, :3] = np.column_stack(
+            [points.lengths, steps.lengths, cells.sum() - cells.cumsum()]
+        )
+        rows = int(points.lengths.max() + steps.lengths.max()) + lattice.BATCH
+        code, context = self._code.addresses("steps")
+        return Lattice(
+            code,
+            context,
+            self._bounds,
+            self._trends,
+            places,
+            counts,
+            allocate(int(cells.sum()), dtype=np.float32),
+            allocate(rows, dtype=np.float32),
+            allocate(rows, dtype=np.float32),
+            allocate(lattice.WORK),
+        )
+
+
+def _innovation_sizes(gaps: np.ndarray) -> np.ndarray:
+    """For each draw, how far a state typically lies from what the one before says of it."""
+    before, after = gaps[:, :-1], gaps[:, 1:]
+    slope = np.sum(before * after) / (np.sum(before**2) + 1e-300)
+    sizes = np.sqrt(np.sum((after - slope * before) ** 2, axis=1) / max(after.shape[1], 1))
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise NotImplementedError
+    return sizes
+
+
+def _spans(draws: np.ndarray, reach: float, multiple: int, *others: np.ndarray) -> Spans:
+    """They hold `reach` deviations round each column's mean, all its draws, and any other rows."""
+    ends = draws.mean(axis=0) + np.outer([-reach, reach], draws.std(axis=0))
+    held = np.vstack([ends, draws.min(axis=0), draws.max(axis=0), *others])
+    low, high = held.min(axis=0), held.max(axis=0)
+    lengths = multiple * np.maximum(np.ceil((high - low) / multiple), 1)
+    return Spans((low + high - lengths) / 2, lengths)
