@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
+from pymc_pgas.inference.autocorrelation import inefficiencies
 from pymc_pgas.inference.lattices import Lattices
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.path import PathUpdate
@@ -19,7 +20,7 @@ _FIRST, _SECOND = range(113, 451), range(451, 901)
 _LET_BE, _AIM, _MOST = 2.5, 2.0, 8
 #: Some state is slow if its factor is above this. Among a thousand of them, noise stays under it.
 _SLOW_STATE = 4.5
-_LAGS, _LONGEST_WAIT = 8, 100
+_LONGEST_WAIT = 100
 #: A lattice is fitted to every third draw, of a path no longer than this, and is then tried out.
 _THINNING, _LONGEST_PATH, _TRIALS = 3, 100_000, 16
 
@@ -87,7 +88,7 @@ class RoundsUpdate(Update):
 
     def _slowness(self) -> tuple[float, bool]:
         """The worst parameter's inefficiency factor for one round, and whether a state is slow."""
-        parameters, states = np.split(_inefficiencies(np.array(self._draws)), [len(self._own)])
+        parameters, states = np.split(inefficiencies(np.array(self._draws)), [len(self._own)])
         # Moves that are nearly sure to fail show trouble that a short run may not yet have met.
         # One long visit to a tail is no such sign.
         wait = np.median([part.mean() for part in np.array_split(self._waits, 4)])
@@ -107,10 +108,3 @@ class RoundsUpdate(Update):
         given = joint.fitted.density, joint.proposal.proposal, trial, stream
         acceptance = np.mean([lattices.move(*given) for _ in range(_TRIALS)])
         return lattices if acceptance > 0.7 * joint.acceptance else None
-
-
-def _inefficiencies(draws: np.ndarray) -> np.ndarray:
-    """Each column's, from its first few autocorrelations: a short run tells no more."""
-    gaps = draws - draws.mean(axis=0)
-    products = sum(np.einsum("ij,ij->j", gaps[k:], gaps[:-k]) for k in range(1, _LAGS + 1))
-    return 1 + 2 * products / ((gaps**2).sum(axis=0) + 1e-300)
