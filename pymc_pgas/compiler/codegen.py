@@ -47,7 +47,7 @@ _LITERALS = (0.0, 1.0, -1.0, 0.5, -0.5, 2.0, -2.0, np.inf, -np.inf)
 
 class Code(NamedTuple):
     text: str
-    links: list[Any]  # what the context holds: arrays, counts, and (function, arity) pairs
+    links: list[Any]  # what the context is made of: nodes, and (function, arity) pairs
     table_rows: int
 
 
@@ -65,7 +65,7 @@ def generate(arrangement: Arrangement, parameters: int) -> Code:
         if len(_WRITTEN) > 256:
             _WRITTEN.clear()
         code = _WRITTEN[form] = Code(text, [places.get(key, key) for key in keys], table_rows)
-    return code._replace(links=[_item(nodes[k]) if isinstance(k, int) else k for k in code.links])
+    return code._replace(links=[nodes[k] if isinstance(k, int) else k for k in code.links])
 
 
 def _form(node: Expression, places: dict[Expression, int]) -> tuple[Any, ...]:
@@ -80,7 +80,7 @@ def _form(node: Expression, places: dict[Expression, int]) -> tuple[Any, ...]:
     )
 
 
-def _item(node: Expression) -> Any:
+def context_item(node: Expression) -> Any:
     """What the context holds for a node. A single number lies there itself."""
     return node.payload if node.varies or node.args else node.payload.view(np.int64).item()
 
@@ -150,7 +150,7 @@ class Function:
     def payload(self, node: Expression, kind: ir.Type) -> ir.Value:
         if node.varies:
             return self.builder.load(self.element(self.link(node, node.payload), self.row, kind))
-        return self.builder.bitcast(self.link(node, _item(node)), kind)
+        return self.builder.bitcast(self.link(node, context_item(node)), kind)
 
     def number(self, node: Expression) -> Vector:
         x = self.emit(node)

@@ -1,14 +1,16 @@
 """A compiled density of one path, some parameters, or both."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pymc_pgas.compiler.arrange import Arrangement
-from pymc_pgas.compiler.codegen import FUNCTIONS, generate
+from pymc_pgas.compiler.codegen import FUNCTIONS, context_item, generate
 from pymc_pgas.compiler.machine import MachineCode
 from pymc_pgas.kernels.particles.density import Density
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.simd.lanes import allocate
-from pymc_pgas.structure.density.expressions import walk
+from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.density.scalars import Interpreted
 from pymc_pgas.structure.series import Series
 
@@ -16,8 +18,12 @@ from pymc_pgas.structure.series import Series
 class Program(MachineCode):
     def __init__(self, form: Arrangement, coordinates: np.ndarray, series: Series | None) -> None:
         text, links, self._table_rows = generate(form, len(coordinates))
-        super().__init__(text, links)
-        self.coordinates, self.likelihood = coordinates, form.likelihood
+        super().__init__(text, [context_item(x) if isinstance(x, Expression) else x for x in links])
+        self._leaves = {
+            x: k for k, x in enumerate(links) if isinstance(x, Expression) and not x.args
+        }
+        self.coordinates, self._likelihood = coordinates, form.likelihood
+        self._replaced: Mapping[Expression, Expression] = {}
         self.start, self.length = (series.start, series.length) if series else (0, 0)
         self._stand_in = series is not None and not series.is_linear
         likelihood = list(walk([form.likelihood]))
@@ -35,6 +41,16 @@ class Program(MachineCode):
         )
         self.slow_ops = {n.payload.name for n in everything if isinstance(n.payload, Interpreted)}
 
+    @property
+    def likelihood(self) -> Expression:
+        """As it was arranged, with this program's own leaves."""
+        new = dict(self._replaced)
+        for node in walk([self._likelihood]):
+            if any(arg in new for arg in node.args):
+                args = tuple(new.get(arg, arg) for arg in node.args)
+                new[node] = Expression(node.op, args, node.payload)
+        return new.get(self._likelihood, self._likelihood)
+
     def density(self) -> Density:
         """A density with a table of its own. It serves this thread, while the program is kept."""
         prepare, likelihood, context = self.addresses(*FUNCTIONS)
@@ -48,6 +64,22 @@ class Program(MachineCode):
             self.length,
             self.paired,
         )
+
+    def rebound(
+        self, leaves: Mapping[Expression, Expression], coordinates: np.ndarray, start: int
+    ) -> "Program":
+        """The same code for another path and θ, with some of its leaves replaced."""
+        assert not self._replaced
+        new = object.__new__(Program)
+        vars(new).update(self.__getstate__())
+        new.coordinates, new.start, new._links = coordinates, start, list(self._links)
+        new._leaves = {leaves.get(leaf, leaf): k for leaf, k in self._leaves.items()}
+        new._replaced = leaves
+        for leaf, k in new._leaves.items():
+            new._links[k] = context_item(leaf)
+        given = (int(leaf.payload.max()) for leaf in new._leaves if leaf.op == "value")
+        new.last_given = max(given, default=-1)
+        return new
 
     def guide(self) -> FittedGuide:
         """A guide for the path, not yet fitted."""
