@@ -20,7 +20,29 @@ class Arrangement(NamedTuple):
     likelihood: Expression  # a row for each time
 
 
+class Copy(NamedTuple):
+    """A leaf of an arrangement that holds some rows of a leaf of the terms."""
+
+    source: Expression
+    rows: np.ndarray
+    leaf: Expression
+
+
+class Origins(NamedTuple):
+    """Where an arrangement's leaves came from."""
+
+    copies: list[Copy]
+    consulted: set[Expression]  # those that could not hold other values
+
+
 def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | None) -> Arrangement:
+    return arrange_traced(terms, coordinates, series)[0]
+
+
+def arrange_traced(
+    terms: Sequence[Term], coordinates: np.ndarray, series: Series | None
+) -> tuple[Arrangement, Origins | None]:
+    """It has no origins if it depends on where θ lies in the flat point."""
     algebra, prior, likelihood = Algebra(), [], []
     writer = _Writer(algebra, coordinates, series)
     for term in terms:
@@ -44,7 +66,8 @@ def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | Non
         likelihood.append(writer.by_time(states * states * (0.5 / FLAT_SD**2), times, times))
     first = np.zeros(1, int)
     transition = [writer.rewrite(e, first, None) for e in series.transition] if series else []
-    return Arrangement(algebra.total(prior), transition, algebra.total(likelihood))
+    arrangement = Arrangement(algebra.total(prior), transition, algebra.total(likelihood))
+    return arrangement, None if writer.placed else Origins(writer.copies, algebra.consulted)
 
 
 def _layers(
@@ -88,6 +111,8 @@ class _Writer:
         self._numbers = np.full(coordinates.max(initial=0) + 2, -1, np.int16)
         self._numbers[coordinates] = np.arange(len(coordinates))
         self.start, self.length = (series.start, series.length) if series else (0, 0)
+        self.copies: list[Copy] = []
+        self.placed = False  # whether it has written a position of θ into an expression
 
     def numbers(self, index: np.ndarray) -> np.ndarray:
         """Which θ each entry is, or -1."""
@@ -101,6 +126,7 @@ class _Writer:
         leaves = [node for node in walk([result]) if node.varies and not node.args]
         if len(leaves) == 1 and leaves[0].op == "data":
             # A check of the scale may be left with no state, and one value for all days but one.
+            self.algebra.consulted.add(leaves[0])
             data = leaves[0].payload[times]
             if len(kinds := np.unique(data)) == 2 and np.isfinite(kinds).all():
                 parts = (self.by_time(expression, rows[data == k], times[data == k]) for k in kinds)
@@ -124,7 +150,8 @@ class _Writer:
                 continue
             payload = node.payload[rows] if node.varies else node.payload
             if node.op == "data":
-                new[node] = self.algebra.leaf("data", payload)
+                new[node] = self.algebra.blank("data", payload)
+                self.copies.append(Copy(node, rows, new[node]))
                 continue
             if example:
                 time = (node.payload[example[0]] if node.varies else payload) - self.start
@@ -132,14 +159,17 @@ class _Writer:
                     new[node] = self.algebra.leaf("state", example[1] - time)
                     continue
             new[node] = self._entry(payload)
+            if new[node].op == "value":
+                self.copies.append(Copy(node, rows, new[node]))
         return new[expression]
 
     def _entry(self, index: np.ndarray) -> Expression:
         algebra, numbers = self.algebra, np.bincount(self.numbers(index).ravel() + 1).nonzero()[0]
-        result = None if numbers[0] else algebra.leaf("value", index)
+        result = None if numbers[0] else algebra.blank("value", index)
         for k in numbers[numbers > 0] - 1:
             theta = algebra.leaf("theta", k)
             if result is not None:
+                self.placed = True
                 here = algebra("equal", algebra.leaf("data", index), float(self.coordinates[k]))
                 theta = algebra("where", here, theta, result)
             result = theta

@@ -8,7 +8,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.kernels.particles.density import SIGMA, THETA
+from pymc_pgas.kernels.particles.density import SIGMA, THETA, Density
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.proposals.metropolis import conditional_density
 from pymc_pgas.kernels.simd.lanes import allocate
@@ -19,9 +19,18 @@ from pymc_pgas.structure.reading import Reading
 
 def log_density(program: Program, values: np.ndarray) -> float:
     """A program's log density. It leaves out the terms that involve neither θ nor the path."""
-    density, out = program.density(), allocate(1)
+    return float(_scorer(program)(values))
+
+
+def _scorer(program: Program) -> Callable[[np.ndarray], float]:
+    density = program.density()
     if program.length:
-        return float(FittedGuide(density, varies=False).log_density(values))
+        return FittedGuide(density, varies=False).log_density
+    return functools.partial(_conditional, density)
+
+
+def _conditional(density: Density, values: np.ndarray) -> float:
+    out = allocate(1)
     density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
     conditional_density(density, values, out)
     return float(out[0, 0])
@@ -67,15 +76,15 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
             magnitude = max(magnitude, np.abs(terms).sum())
         if len(points) == 3:
             break
-    gaps = [0.0]
-    for (values, before), (end, after) in itertools.pairwise(points):
-        values, change = values.copy(), 0.0
-        for program, states in zip(programs, paths, strict=True):
-            own = np.append(states, program.coordinates)
-            change -= log_density(program, values)
+    legs = [(values.copy(), end) for (values, _), (end, _) in itertools.pairwise(points)]
+    errors = [float(before - after) for (_, before), (_, after) in itertools.pairwise(points)]
+    for program, states in zip(programs, paths, strict=True):
+        score, own = _scorer(program), np.concatenate([states, program.coordinates])
+        for leg, (values, end) in enumerate(legs):
+            before = score(values)
             values[own] = end[own]
-            change += log_density(program, values)
-        gaps.append(gaps[-1] + change - (after - before))
+            errors[leg] += float(score(values)) - float(before)
+    gaps = list(itertools.accumulate(errors, initial=0.0))
     if _agree(reading, gaps, magnitude) and (len(points) > 1 or len(programs) == 1):
         return len(points) > 1
     if len(programs) > 1:

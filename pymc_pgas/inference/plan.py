@@ -28,6 +28,7 @@ from pymc_pgas.inference.updates.rounds import RoundsUpdate
 from pymc_pgas.inference.updates.spread import spread_updates
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.simd.vector import WIDTH
+from pymc_pgas.structure.density.expressions import union
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 from pymc_pgas.structure.reading import reading_for
@@ -94,7 +95,8 @@ class Plan(Roles):
         owned = np.setdiff1d(owned, self.panel.places if self.panel else [])
         draws = [*map(ColumnUpdate, wide), *gaussians]
 
-        spaces = [s for s in self.spaces if np.isin(s.program.coordinates, owned).any()]
+        left = set(owned.tolist())
+        spaces = [s for s in self.spaces if not left.isdisjoint(s.program.coordinates.tolist())]
         in_parts = any(s.program.last_given >= 0 or len(s.wide) for s in spaces)
         joints, moves = self._round_the_panel(
             spaces,
@@ -201,9 +203,7 @@ class Plan(Roles):
         self, joints: list[WhitenedUpdate], owned: np.ndarray, in_parts: bool
     ) -> list[Update]:
         """The parameters that do not move with a path move singly."""
-        left = owned
-        for joint in joints:
-            left = np.setdiff1d(left, joint.space.joint)
+        left = np.setdiff1d(owned, union([joint.space.joint for joint in joints]))
         updates: list[Update] = []
         for block in self._singles(left):
             program = self.conditional(block)

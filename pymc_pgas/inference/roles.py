@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from pymc_pgas.compiler.arrange import arrange
+from pymc_pgas.compiler.forms import Forms
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.sheets import padded
 from pymc_pgas.compiler.verification import verify
@@ -26,7 +26,16 @@ from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.gaussian.factors import MEAN, MIXING, VARIANCE
 from pymc_pgas.inference.gaussian.marginal import Marginal, Scales
 from pymc_pgas.kernels.jit import load_kernels
-from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
+from pymc_pgas.structure.density.expressions import (
+    Expression,
+    Term,
+    among,
+    entries_of,
+    ordered,
+    walk,
+    without,
+)
+from pymc_pgas.structure.density.rows import take_rows
 from pymc_pgas.structure.errors import UnsupportedModelError, no_path
 from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block
 from pymc_pgas.structure.gaussian.squares import NotQuadraticError
@@ -62,6 +71,7 @@ class Roles:
 
     def __init__(self, model: pm.Model) -> None:
         self.reading = reading = reading_for(model)
+        self._forms = Forms(reuse=len(reading.series) > 1)
         self._conditionals: dict[bytes, Program] = {}
         self._marginals: dict[tuple[Block, bytes], Marginal] = {}
         self._integrated: dict[StateSpace, StateSpace] = {}
@@ -98,7 +108,7 @@ class Roles:
             names = reading.owners(np.intersect1d(path.inputs, self._free))
             self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_JOINT]
         if self.panel:
-            names = reading.owners(np.intersect1d(self.panel.block.inputs(), self._free))
+            names = reading.owners(among(self._free, self.panel.block.inputs()))
             self.parameters += [n for n in names if len(reading.entries([n])) <= MOST_WIDE]
         #: The lines whose paths move together, with the factors integrated out.
         self.growths = choose_growths(reading, self.panel, chains) if self.panel else {}
@@ -110,6 +120,9 @@ class Roles:
         #: What ties paths' dynamics together, and moves with all of them at once.
         self.pooled = self._pool()
         load_kernels(gaussian=bool(self.panel))
+        self._joinable = np.setdiff1d(self._free, self._shared)
+        self._is_free = np.zeros(reading.size, bool)
+        self._is_free[self._free] = True
         self.spaces = [self._state_space(s) for s in self.series if s.name in chains]
         self._add_small_parents(model)
         #: The parameters of multivariate normal rows that are too many for the moves above.
@@ -129,8 +142,8 @@ class Roles:
     def conditional(self, coordinates: np.ndarray) -> Program:
         """The density of some parameters given everything else, the paths included."""
         if (key := coordinates.tobytes()) not in self._conditionals:
-            terms = list(self.reading.rows_reading(coordinates).values())
-            self._conditionals[key] = Program(arrange(terms, coordinates, None), coordinates, None)
+            rows = self.reading.rows_reading.rows(coordinates)
+            self._conditionals[key] = self._forms.program(rows, coordinates, None)
         return self._conditionals[key]
 
     def verify_conditionals(self, programs: Iterable[Program]) -> None:
@@ -151,10 +164,10 @@ class Roles:
             rows = (
                 self.reading.length + row * days + line.days for row in (MEAN, VARIANCE, MIXING)
             )
-            terms = [line.integrated(*(Expression("value", (), index) for index in rows))]
-            found = self.reading.rows_reading(np.append(series.entries, coordinates))
-            terms += [part for term, part in found.items() if term not in panel.block.squares]
-            program = Program(arrange(terms, coordinates, series), coordinates, series)
+            own = line.integrated(*(Expression("value", (), index) for index in rows))
+            found = self.reading.rows_reading.rows(np.append(series.entries, coordinates))
+            others = {term: rows for term, rows in found.items() if term not in panel.block.squares}
+            program = self._forms.program({own: np.arange(own.rows)} | others, coordinates, series)
             self._integrated[space] = replace(space, program=program)
         return number, self._integrated[space]
 
@@ -194,7 +207,7 @@ class Roles:
         reading, block = self.reading, self.panel.block
         series = [growth.series for growth in self.growths.values()]
         own = entries_of([part for each in series for part in each.transition])
-        scales = Scales(np.setdiff1d(np.intersect1d(own, owned), block.inputs()), series)
+        scales = Scales(without(among(own, owned), block.inputs()), series)
         if (key := (block, scales.coordinates.tobytes())) not in self._marginals:
             terms = [term for term in reading.terms if term not in block.squares]
             marginal = Marginal(terms, reading.length, NO_BLOCK, scales)
@@ -246,34 +259,39 @@ class Roles:
         return len(reads) > 1 and len(np.intersect1d(reads[0], reads[1])) > 0
 
     def _state_space(self, series: Series) -> StateSpace:
-        reading = self.reading
-        free = np.setdiff1d(self._free[self._shares[self._free] < MOST_SHARING], self._shared)
+        reading, finder = self.reading, self.reading.rows_reading
+        free = self._joinable[self._shares[self._joinable] < MOST_SHARING]
         if self.panel and (line := self.panel.line_of(series.entries)) is not None:
             free = self.panel.may_move(free, line)
-        transition = np.intersect1d(entries_of(series.transition), self._free)
-        self.parameters += reading.owners(transition)
-        terms = reading.rows_reading(
-            series.entries, without=series.name if series.is_linear else ""
-        ).values()
-        joint, wide = self._sort_parameters(
-            series,
-            list(terms),
-            np.intersect1d(transition, free),
-            np.setdiff1d(free, transition),
+        reads = [{int(n.payload) for n in walk([e]) if n.op == "value"} for e in series.transition]
+        mean, dynamics, start = (
+            {k for each in part for k in each if k < reading.size and self._is_free[k]}
+            for part in (reads[:1], reads[1:3], reads[3:])
         )
+        transition = ordered(mean | dynamics | start)
+        self.parameters += reading.owners(transition)
+
+        # Whether each entry may join the path; all that lie past the point's own may not.
+        may_join = np.zeros(reading.length, bool)
+        may_join[free] = True
+        joint, wide = transition[may_join[transition]], free[:0]
+        may_join[transition] = False
+        found = finder.rows(series.entries, without=series.name if series.is_linear else "")
+        indices = (i[rows] if i.ndim else i for term, rows in found.items() for i in term.indices)
+        if any(may_join[index].any() for index in indices):
+            terms = [take_rows(term, rows) for term, rows in found.items()]
+            joint, wide = self._sort_parameters(series, terms, joint, np.flatnonzero(may_join))
         coordinates = np.concatenate([joint, wide])
         self._shares[coordinates] += 1
 
-        mean = np.intersect1d(entries_of(series.transition[:1]), transition)
-        persistence = np.intersect1d(entries_of(series.transition[1:3]), transition)
         if series.known > 1:
-            law = entries_of([term.expression for term in terms if term.name == series.name])
-            persistence = np.intersect1d(law, joint)
-        terms = reading.rows_reading(np.append(series.entries, coordinates)).values()
-        program = Program(arrange(list(terms), coordinates, series), coordinates, series)
-        return StateSpace(
-            series, program, joint, wide, persistence, np.setdiff1d(mean, persistence)
-        )
+            law = [
+                take_rows(t, rows).expression for t, rows in found.items() if t.name == series.name
+            ]
+            dynamics = set(np.intersect1d(entries_of(law), joint).tolist())
+        found = finder.rows(np.concatenate([series.entries, coordinates]))
+        program = self._forms.program(found, coordinates, series)
+        return StateSpace(series, program, joint, wide, ordered(dynamics), ordered(mean - dynamics))
 
     def _sort_parameters(
         self, series: Series, terms: list[Term], joint: np.ndarray, free: np.ndarray

@@ -1,6 +1,7 @@
 """A whole model, read: its terms, its paths, and where each variable lies in the flat point."""
 
 import graphlib
+import itertools
 import threading
 import warnings
 import weakref
@@ -224,8 +225,14 @@ class Reading:
 
     def owners(self, entries: np.ndarray) -> list[str]:
         """The variables that these positions in the flat point belong to."""
-        spans = self.spans.items()
-        return [name for name, s in spans if ((entries >= s.start) & (entries < s.stop)).any()]
+        names, ends = self._ends
+        counts = np.bincount(ends.searchsorted(entries, "right").ravel(), minlength=len(ends))
+        return list(itertools.compress(names, counts[1:].tolist()))
+
+    @cached_property
+    def _ends(self) -> tuple[list[str], np.ndarray]:
+        """The variables lie end to end, in this order."""
+        return list(self.spans), np.array([0, *(span.stop for span in self.spans.values())])
 
     @cached_property
     def rows_reading(self) -> RowFinder:
@@ -271,14 +278,18 @@ class Reading:
 
     def _series(self, translator: Translator, path: Path) -> list[Series]:
         *batch, length = self.shapes[path.name]
-        start, series = self.spans[path.name].start, []
-        for row in range(int(np.prod(batch))):
-            transition = []
-            for parameter in path.parameters:
-                labels = np.arange(translator.size(parameter)).reshape(translator.shapes[parameter])
-                if labels.size > 1:
-                    labels = np.broadcast_to(labels, batch).flat[row]
-                transition.append(translator.read(parameter, labels))
+        start, series, count = self.spans[path.name].start, [], int(np.prod(batch))
+        labels = [
+            np.broadcast_to(np.arange(size).reshape(translator.shapes[parameter]), batch).ravel()
+            if (size := translator.size(parameter)) > 1
+            else np.zeros(count, int)
+            for parameter in path.parameters
+        ]
+        for row in range(count):
+            transition = [
+                translator.read(parameter, each[row])
+                for parameter, each in zip(path.parameters, labels, strict=True)
+            ]
             series.append(
                 Series(path.name, row if batch else None, start + row * length, length, transition)
             )

@@ -1,5 +1,7 @@
 """Chooses which Gaussian blocks are drawn whole, and which of their scales move without them."""
 
+import weakref
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from pymc_pgas.inference.gaussian.columns import Columns
 from pymc_pgas.inference.gaussian.layout import Layout
 from pymc_pgas.inference.gaussian.marginal import Scales
-from pymc_pgas.structure.density.expressions import entries_of
+from pymc_pgas.structure.density.expressions import entries_of, ordered, without
 from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.gaussian.blocks import Block, BlockFinder
 from pymc_pgas.structure.gaussian.linear import LEAST_ENTRIES
@@ -102,7 +104,7 @@ def choose_scales(
         plain = plain and all(series.is_linear for series in rows)
         moved += rows if plain and 2 * len(block.entries) >= len(reading.entries([name])) else []
 
-    given = np.setdiff1d(states, reading.entries({series.name for series in moved}))
+    given = without(states, reading.entries({series.name for series in moved}))
     terms = [
         term
         for term in block.squares
@@ -136,27 +138,37 @@ def choose_pooled(
 
     Several paths' transitions may read one entry, or their parameters may have a common parent.
     """
-    reads, paths = [], {each.name for each in reading.series}
+    reads, paths, movable = [], {each.name for each in reading.series}, set(free.tolist())
     for each in series:
         names = reading.owners(direct := entries_of(each.transition))
         above = reading.entries({n for name in names for n in parents.get(name, ())})
         plain = each.is_linear and paths.isdisjoint(names)
-        reads.append(np.intersect1d(np.append(direct, above), free) if plain else free[:0])
-    entries, counts = np.unique(np.concatenate([free[:0], *reads]), return_counts=True)
-    shared = entries[counts > 1]
-    pooled = {s.name for s, read in zip(series, reads, strict=True) if np.isin(read, shared).any()}
+        reads.append(movable.intersection(direct.tolist() + above.tolist()) if plain else set())
+    shared = {k for k, count in Counter(k for read in reads for k in read).items() if count > 1}
+    pooled = {s.name for s, read in zip(series, reads, strict=True) if read & shared}
     tied = [(s, read) for s, read in zip(series, reads, strict=True) if s.name in pooled]
-    coordinates = np.unique(np.concatenate([shared, *(read for _, read in tied)]))
-    return shared, Scales(coordinates, [each for each, _ in tied])
+    coordinates = ordered(shared.union(*(read for _, read in tied)))
+    return ordered(shared), Scales(coordinates, [each for each, _ in tied])
 
 
 def trial_point(reading: Reading) -> np.ndarray:
     """One near PyMC's start, if that has a density."""
-    for spread in (0.01, 0):
-        values = reading.flatten(reading.near_the_start(np.random.default_rng(0), spread))
-        if _has_density(reading, values):
-            break
-    return values
+    return _trial(reading)[0]
+
+
+_SPREADS: weakref.WeakKeyDictionary[Reading, float | None] = weakref.WeakKeyDictionary()
+
+
+def _trial(reading: Reading) -> tuple[np.ndarray, bool]:
+    """The point, and whether it has a density. PyMC is asked that only once."""
+
+    def point(spread: float) -> np.ndarray:
+        return reading.flatten(reading.near_the_start(np.random.default_rng(0), spread))
+
+    if reading not in _SPREADS:
+        usable = (spread for spread in (0.01, 0) if _has_density(reading, point(spread)))
+        _SPREADS[reading] = next(usable, None)
+    return point(_SPREADS[reading] or 0), _SPREADS[reading] is not None
 
 
 def _has_density(reading: Reading, values: np.ndarray) -> bool:
@@ -165,7 +177,8 @@ def _has_density(reading: Reading, values: np.ndarray) -> bool:
 
 def can_draw(reading: Reading, block: Block) -> bool:
     """Whether each log1p is a Student-t's, and so a mixture of normals."""
-    if not _has_density(reading, values := trial_point(reading)):
+    values, has_density = _trial(reading)
+    if not has_density:
         return False
     heavy = [(s.power, s.weight * -1) for each in block.squares.values() for s in each if s.power]
     with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_pgas.kernels.gaussian.daily import new_lines
 from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.density.algebra import Algebra
-from pymc_pgas.structure.density.expressions import Expression, entries_of
+from pymc_pgas.structure.density.expressions import Expression, entries_of, without
 from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.gaussian.panel import Growth, Line, Panel
 
@@ -83,7 +83,7 @@ class LineTable:
             read = entries_of([line.square.weight])
             if k in growths:
                 self.lines.starts[k], self.lines.rates[k] = growths[k].series.start, growths[k].rate
-                read = np.setdiff1d(read, growths[k].series.entries)
+                read = without(read, growths[k].series.entries)
             self._put(self.lines.offsets[:, k], reader.residuals(values).offset)
             self.read_precision(k, values)
             if not (len(read) or line.square.power):

@@ -12,7 +12,7 @@ from pymc_pgas.inference.gaussian.factors import LineReader
 from pymc_pgas.inference.gaussian.pinned import PinnedRows
 from pymc_pgas.inference.gaussian.scaling import Scaling, ScalingWalk, terms_outside
 from pymc_pgas.kernels.gaussian.daily import Lines
-from pymc_pgas.structure.density.expressions import Expression, entries_of
+from pymc_pgas.structure.density.expressions import Expression, among, entries_of
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.gaussian.panel import Line, Panel
 from pymc_pgas.structure.reading import Reading
@@ -49,14 +49,14 @@ class Loadings:
         parts = [(line.square.weight, line.square.offset, line.rest) for line in lines]
         reads = [entries_of(each) for each in (*parts, *([part] for part in cells.values()))]
         entries, counts = np.unique(np.concatenate(reads), return_counts=True)
-        single = np.intersect1d(entries[counts == 1], free)
+        single = set(among(free, entries[counts == 1]).tolist())
 
         shape = len(self.assets), len(self.own)
         self._entries, self._logs = np.full(shape, -1), np.zeros(shape, bool)
         self._present, values = np.zeros(shape, bool), values.copy()
         for cell, part in cells.items():
             self._present[cell] = True
-            for entry in np.intersect1d(entries_of([part]), single):
+            for entry in sorted(single.intersection(entries_of([part]).tolist())):
                 if (is_log := _kind(part, entry, values)) is not None:
                     self._entries[cell], self._logs[cell] = entry, is_log
         self._free = self._entries >= 0

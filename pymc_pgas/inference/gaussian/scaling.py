@@ -13,7 +13,14 @@ from pymc_pgas.compiler.program import Program
 from pymc_pgas.kernels.proposals.adaptation import AdaptiveProposal
 from pymc_pgas.kernels.proposals.metropolis import conditional_move
 from pymc_pgas.kernels.simd.vector import WIDTH
-from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, apply, entries_of
+from pymc_pgas.structure.density.expressions import (
+    Arrays,
+    Expression,
+    Term,
+    apply,
+    entries_of,
+    without,
+)
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.density.substitution import Definition, Substitution
 from pymc_pgas.structure.gaussian.panel import Line, Panel
@@ -46,7 +53,7 @@ class Scaling:
         self._path = series.entries if series else linear[:0]
         theta = np.intersect1d(entries_of(series.transition if series else []), free)
         #: Where c lies, just past the flat point's end; and then the path's parameters.
-        self.coordinates = np.append(reading.length, np.setdiff1d(theta, panel.block.inputs()))
+        self.coordinates = np.append(reading.length, without(theta, panel.block.inputs()))
 
         weight, raised = Evaluator([own.square.weight]), values.copy()
         raised[self._path] += 1

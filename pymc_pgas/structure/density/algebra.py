@@ -18,8 +18,15 @@ class Algebra:
     def __init__(self) -> None:
         self._nodes: dict[Any, Expression] = {}
         self._arrays = Arrays()
+        #: The leaves whose values may have shaped what was built. Any other is a mere place-holder.
+        self.consulted: set[Expression] = set()
 
     def leaf(self, op: str, payload: Any) -> Expression:
+        self.consulted.add(node := self.blank(op, payload))
+        return node
+
+    def blank(self, op: str, payload: Any) -> Expression:
+        """A leaf that is not `consulted` until some rule has a use for its value."""
         payload = self._arrays(np.asarray(payload, float if op == "data" else np.int64))
         return self._node(op, (), payload)
 
@@ -40,6 +47,10 @@ class Algebra:
     def __call__(self, op: str, *operands: Expression | float, payload: Any = None) -> Expression:
         args = tuple(a if isinstance(a, Expression) else self.leaf("data", a) for a in operands)
         numbers = [arg.number for arg in args]
+        if op == "power" and args[1].op == "data":
+            self.consulted.add(args[1])
+        if op not in ("add", "subtract") or None not in numbers:
+            self.consulted.update(arg for arg in args if arg.op == "data" and not arg.varies)
         if payload is None and None not in numbers and hasattr(np, op):
             with np.errstate(all="ignore"):
                 return self.leaf("data", getattr(np, op)(*numbers))

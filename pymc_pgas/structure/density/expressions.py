@@ -37,6 +37,11 @@ class Expression:
     def number(self) -> float | None:
         return float(self.payload) if self.op == "data" and not self.varies else None
 
+    @property
+    def is_blank(self) -> bool:
+        """Whether it is a leaf that a term's `form` does not spell out: an entry, or an array."""
+        return self.op == "value" or (self.op == "data" and self.varies)
+
     def __add__(self, other: "Expression | float") -> "Expression":
         return apply("add", self, other)
 
@@ -63,6 +68,19 @@ class Term:
     @cached_property
     def nodes(self) -> list[Expression]:
         return list(walk([self.expression]))
+
+    @cached_property
+    def blanks(self) -> list[Expression]:
+        return [node for node in self.nodes if node.is_blank]
+
+    @cached_property
+    def form(self) -> tuple[Any, ...]:
+        """Equal for terms that differ only in their `blanks` and their rows."""
+        places = {node: k for k, node in enumerate(self.nodes)}
+        return tuple(
+            (n.op, n.payload, *map(places.get, n.args)) if n.args else (n.op, n.number)
+            for n in places
+        )
 
     @cached_property
     def indices(self) -> list[np.ndarray]:
@@ -100,8 +118,11 @@ def walk(roots: Sequence[Expression]) -> Iterator[Expression]:
             yield node
         elif node not in seen:
             seen.add(node)
-            stack.append((node, True))
-            stack.extend((arg, False) for arg in reversed(node.args))
+            if node.args:
+                stack.append((node, True))
+                stack += [(arg, False) for arg in node.args[::-1]]
+            else:
+                yield node
 
 
 def entries_of(expressions: Sequence[Expression]) -> np.ndarray:
@@ -112,8 +133,24 @@ def entries_of(expressions: Sequence[Expression]) -> np.ndarray:
 
 def union(indices: Sequence[np.ndarray]) -> np.ndarray:
     """As `np.unique`, whose hashing is many times slower on indices that are nearly in order."""
-    ordered = np.sort(np.concatenate([np.zeros(0, int), *indices], axis=None), kind="stable")
-    return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+    rising = np.sort(np.concatenate([np.zeros(0, int), *indices], axis=None), kind="stable")
+    new = np.ones(len(rising), bool)
+    np.not_equal(rising[1:], rising[:-1], out=new[1:])
+    return rising[new]
+
+
+def among(entries: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """As `np.intersect1d`, without the hashing."""
+    return union([entries[np.isin(entries, others)]])
+
+
+def without(entries: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """As `np.setdiff1d`, without the hashing."""
+    return union([entries[~np.isin(entries, others)]])
+
+
+def ordered(entries: set[int]) -> np.ndarray:
+    return np.array(sorted(entries), int)
 
 
 class Arrays:

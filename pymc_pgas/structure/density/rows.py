@@ -1,5 +1,6 @@
 """Cuts terms down to the rows that read some entries, in time that grows with those rows alone."""
 
+import bisect
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -55,32 +56,46 @@ class RowFinder:
 
     def __call__(self, entries: np.ndarray, without: str = "") -> dict[Term, Term]:
         """Each term that reads any of these entries, with those rows of it. `without` is a name."""
-        found, entries = {}, union([entries])
-        ends = (int(entries[0]), int(entries[-1])) if len(entries) else (0, -1)
+        return {term: take_rows(term, rows) for term, rows in self.rows(entries, without).items()}
+
+    def rows(self, entries: np.ndarray, without: str = "") -> dict[Term, np.ndarray]:
+        """The same, with the rows' numbers."""
+        found: dict[Term, np.ndarray] = {}
+        if not len(entries := union([entries])):
+            return found
+        # A run of entries, such as a path, needs only its ends looked up.
+        breaks = (entries[1:] - entries[:-1] > 1).nonzero()[0]
+        edges = np.empty(2 * len(breaks) + 2, int)
+        edges[0], edges[-1] = entries[0], entries[-1] + 1
+        edges[1:-1:2], edges[2:-1:2] = entries[breaks] + 1, entries[breaks + 1]
+        listed = edges.tolist()
         for term, indices in self._indices.items():
-            near = [each for each in indices if each.least <= ends[1] and each.most >= ends[0]]
-            parts = [each.rows(entries, term.rows) for each in near if term.name != without]
-            if any(map(len, parts)):
-                found[term] = take_rows(term, union(parts))
+            near = [each for each in indices if term.name != without and each.meets(listed)]
+            parts = [part for each in near if len(part := each.rows(edges, term.rows))]
+            if parts:
+                found[term] = parts[0] if len(parts) == len(parts[0]) == 1 else union(parts)
         return found
 
 
 class _Sorted:
+    """One leaf's entries. It is asked about runs of entries, by their starts and stops in turn."""
+
     def __init__(self, index: np.ndarray) -> None:
-        self._index, self.least, self.most = index, int(index.min()), int(index.max())
+        self._index, self._least, self._most = index, int(index.min()), int(index.max())
         self._order = np.argsort(index, axis=None, kind="stable")
 
-    def rows(self, entries: np.ndarray, count: int) -> np.ndarray:
+    def meets(self, edges: list[int]) -> bool:
+        """Whether any run lies partly between its least entry and its greatest."""
+        k = bisect.bisect(edges, self._least)
+        return k % 2 == 1 or (k < len(edges) and edges[k] <= self._most)
+
+    def rows(self, edges: np.ndarray, count: int) -> np.ndarray:
+        """Those that read the runs, which it `meets`."""
         if self._index.ndim == 0:
-            return np.arange(count if self.least in entries else 0)
-        if entries[-1] - entries[0] < len(entries):
-            # A run of entries, such as a path, needs only its ends looked up.
-            start, stop = np.searchsorted(
-                self._index, [entries[0], entries[-1] + 1], sorter=self._order
-            )
-            return self._order[start:stop]
-        starts, stops = (
-            np.searchsorted(self._index, entries, s, self._order) for s in ("left", "right")
-        )
+            return np.arange(count)
+        places = self._index.searchsorted(edges, sorter=self._order)
+        starts, stops = places[::2], places[1::2]
         sizes = stops - starts
+        if len(hit := sizes.nonzero()[0]) == 1:
+            return self._order[starts[hit[0]] : stops[hit[0]]]
         return self._order[np.arange(sizes.sum()) + (stops - sizes.cumsum()).repeat(sizes)]

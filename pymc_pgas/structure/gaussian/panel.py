@@ -64,8 +64,9 @@ class Panel:
 
     def line_of(self, entries: np.ndarray) -> int | None:
         """The line whose weight alone some entries set, such as the states of a path."""
-        lines = np.setdiff1d(self.private[entries], _UNREAD)
-        return int(lines[0]) if len(lines) == 1 and lines[0] >= 0 else None
+        lines = self.private[entries]
+        lines = lines[lines != _UNREAD]
+        return int(lines[0]) if len(lines) and 0 <= lines.min() == lines.max() else None
 
     def growth(self, series: Series, values: np.ndarray) -> tuple[int, Growth] | None:
         """The line of a path, if it is a multiple of that line's log-variance, however far out."""
@@ -91,7 +92,8 @@ class Panel:
 
     def may_move(self, entries: np.ndarray, line: int) -> np.ndarray:
         """Those of some entries that leave the distribution of a line's residuals as it is."""
-        return entries[np.isin(self.private[entries], [_UNREAD, line])]
+        lines = self.private[entries]
+        return entries[(lines == _UNREAD) | (lines == line)]
 
 
 _UNREAD, _SHARED = -1, -2
