@@ -112,6 +112,26 @@ def long_series(file, draws):
     } | {f"mean of {name}": float(posterior[name].mean()) for name in names}
 
 
+def planning(file, repeats):
+    """The seconds in `pgas.steps` and in the first draw: for a first model, and at best later."""
+    import numpy as np
+
+    import pymc_pgas as pgas
+    from tests.benchmarks.cases import several_paths
+
+    seconds = []
+    for _ in range(1 + int(repeats)):
+        model = several_paths(np.load(file))
+        point, start = model.initial_point(), time.perf_counter()
+        steps, planned = pgas.steps(model), time.perf_counter()
+        for seed, step in enumerate(steps):
+            step.set_rng(np.random.default_rng(seed))
+            point, _ = step.step(point)
+        seconds.append([planned - start, time.perf_counter() - start])
+    first, later = seconds[0], np.min(seconds[1:], axis=0)
+    return {"first": first[0], "first_draw": first[1], "later": later[0], "later_draw": later[1]}
+
+
 def peak_memory():
     """In bytes. On Linux ``ru_maxrss`` starts at the parent's size, so /proc is read instead."""
     if sys.platform != "linux":
@@ -121,5 +141,5 @@ def peak_memory():
 
 
 if __name__ == "__main__":
-    task = {each.__name__: each for each in (first_draw, default_fit, long_series)}[sys.argv[1]]
-    print("\n" + json.dumps(task(*sys.argv[2:])))
+    tasks = {each.__name__: each for each in (first_draw, default_fit, long_series, planning)}
+    print("\n" + json.dumps(tasks[sys.argv[1]](*sys.argv[2:])))

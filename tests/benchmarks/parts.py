@@ -12,6 +12,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 
 from tests.benchmarks import cases, samplers
 from tests.benchmarks.after import after
@@ -151,6 +152,34 @@ def million(options):
     yield "fit", _fresh("long_series", returns, options.draws or 200)
 
 
+def planning(options):
+    """`pgas.steps` for one path and for a hundred: as a process's first model, and later on."""
+    for paths in 1, 100:
+        runs = [_fresh("planning", cases.stocks(paths), 5) for _ in range(3)]
+        yield str(paths), {name: min(run[name] for run in runs) for name in runs[0]}
+
+
+def scale(options):
+    """A tuned draw of a factor model, and one with ten times the assets or the days."""
+    tune, draws = options.tune or 300, options.draws or 200
+    for assets, days in (10, 250), (100, 250), (10, 2_500):
+        clocks = []
+        pm.sample(
+            draws,
+            tune=tune,
+            chains=1,
+            cores=1,
+            model=cases.factors(2, cases.stocks(assets, days)),
+            var_names=["mu"],
+            random_seed=1,
+            progressbar=False,
+            compute_convergence_checks=False,
+            callback=lambda trace, draw, clocks=clocks: clocks.append(time.perf_counter()),
+        )
+        milliseconds = 1e3 * (clocks[-1] - clocks[-draws - 1]) / draws
+        yield f"{assets} {days}", {"assets": assets, "days": days, "milliseconds": milliseconds}
+
+
 def _fresh(task, returns, argument, **environment):
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "returns.npy"
@@ -164,4 +193,7 @@ def _fresh(task, returns, argument, **environment):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-PARTS = {each.__name__: each for each in (speed, lengths, cores, startup, fit, million, after)}
+PARTS = {
+    each.__name__: each
+    for each in (speed, lengths, cores, startup, planning, scale, fit, million, after)
+}

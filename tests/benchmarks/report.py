@@ -133,6 +133,19 @@ def startup_table(part):
     return table(["Sampler", "Cold caches, s", "Warm caches, s"], lines)
 
 
+def planning_table(part):
+    fields = "first", "first_draw", "later", "later_draw"
+    header = ["Paths", "A process's first model, s", "With a draw", "A later one, s", "With a draw"]
+    return table(header, [[n, *(number(row[f]) for f in fields)] for n, row in part.items()])
+
+
+def scale_table(part):
+    least = next(iter(part.values()))["milliseconds"]
+    rows = [(row["assets"], row["days"], row["milliseconds"]) for row in part.values()]
+    lines = [[*map(number, row), number(row[-1] / least) + "×"] for row in rows]
+    return table(["Assets", "Days", "A draw, ms", "Against the first"], lines)
+
+
 def after_table(part):
     rows = [
         [name, number(row["seconds"]), number(row["error"]) if "error" in row else ""]
@@ -151,6 +164,8 @@ SECTIONS = {
     "lengths": ("Length of the series", lengths_table),
     "cores": ("Two cores", cores_table),
     "startup": ("From a new process to the first draw", startup_table),
+    "planning": ("Planning paths of 1,000 days, each with its own parameters", planning_table),
+    "scale": ("The size of a model with two factors", scale_table),
     "fit": ("A default four-chain fit of the S&P 500", listing),
     "million": ("A long series, with the path left out of the trace", listing),
     "after": ("After a fit of the S&P 500", after_table),
