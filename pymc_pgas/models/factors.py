@@ -14,6 +14,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_pgas.data import inputs
 from pymc_pgas.data.components import principal_loadings
+from pymc_pgas.data.repeats import LOOKED_AT, near_repeats
 from pymc_pgas.distributions import AR1
 from pymc_pgas.models.priors import checked_overrides, declare, is_distribution
 
@@ -63,6 +64,11 @@ def fsv_model(
         With ``mu``, ``phi``, ``sigma`` and ``x`` for each asset; ``factor_phi``, ``factor_sigma``,
         ``factor_x`` and ``f`` for each factor; ``loadings``; and ``y``.
 
+    Warns
+    -----
+    UserWarning
+        If some assets nearly repeat each other, as a pegged currency does its anchor.
+
     See Also
     --------
     covariance, plot_correlation, plot_loadings
@@ -83,7 +89,8 @@ def fsv_model(
     _check_factors(factors, panel.shape[1])
     inputs.check_distinct(panel)
     # The factors give every return some variance, so only a peg's many zeros matter.
-    for doubt in inputs.doubts(panel, panel, zero_share=0.2):
+    doubts = inputs.doubts(panel, panel, zero_share=0.2)
+    for doubt in doubts + near_repeats(panel.to_numpy(), [*map(repr, panel.columns.tolist())]):
         warnings.warn(doubt, UserWarning, stacklevel=2)
 
     units = inputs.root_mean_square(panel)
@@ -111,6 +118,7 @@ def fsv_model(
                 pm.StudentT("y", nu=declare("nu", priors["nu"], "asset"), mu=mean, **data)
             else:
                 pm.Normal("y", mean, **data)
+    LOOKED_AT.add(model)
     return model
 
 
