@@ -4,15 +4,23 @@ The data pin the product down far more tightly than either part, so draws of one
 creep. A column can be scaled, and a factor can take in a share of the others.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
 from pymc_pgas.data.components import principal_loadings
 from pymc_pgas.inference.gaussian.factors import LineReader
+from pymc_pgas.inference.gaussian.faint import Column, FaintColumn
 from pymc_pgas.inference.gaussian.pinned import PinnedRows
-from pymc_pgas.inference.gaussian.scaling import Scaling, ScalingWalk, terms_outside
+from pymc_pgas.inference.gaussian.scaling import (
+    Scaling,
+    ScalingWalk,
+    find_prior_scale,
+    terms_outside,
+)
 from pymc_pgas.kernels.gaussian.daily import Lines
-from pymc_pgas.structure.density.expressions import Expression, among, entries_of
+from pymc_pgas.structure.density.expressions import Expression, among, entries_of, without
 from pymc_pgas.structure.density.numeric import Evaluator, Total
 from pymc_pgas.structure.gaussian.panel import Line, Panel
 from pymc_pgas.structure.reading import Reading
@@ -48,8 +56,8 @@ class Loadings:
             raise NotImplementedError
         parts = [(line.square.weight, line.square.offset, line.rest) for line in lines]
         reads = [entries_of(each) for each in (*parts, *([part] for part in cells.values()))]
-        entries, counts = np.unique(np.concatenate(reads), return_counts=True)
-        single = set(among(free, entries[counts == 1]).tolist())
+        in_lines, counts = np.unique(np.concatenate(reads), return_counts=True)
+        single = set(among(free, in_lines[counts == 1]).tolist())
 
         shape = len(self.assets), len(self.own)
         self._entries, self._logs = np.full(shape, -1), np.zeros(shape, bool)
@@ -62,13 +70,28 @@ class Loadings:
         self._free = self._entries >= 0
         self._prior = Total(terms_outside(reading, panel, self._entries[self._free]))
         plain = np.setdiff1d(free, [k for each in reading.products.values() for k in each.entries])
-        self._scalings = []
+        self._scalings, self._columns = [], []
+        priors = [
+            terms_outside(reading, panel, entries[entries >= 0]) for entries in self._entries.T
+        ]
+        read = [entries_of([term.expression for term in prior]) for prior in priors]
         for column, own_line in enumerate(self.own):
             fixed = np.compress((self._present & ~self._free)[:, column], self.assets)
             held = [lines[k] for k in (own_line, *fixed)]
             kinds = self._free & ~self._logs, self._logs
             linear, logged = (self._entries[kind[:, column], column] for kind in kinds)
-            self._scalings.append(Scaling(reading, panel, held, linear, logged, plain, values))
+            others = np.concatenate([in_lines, *read[:column], *read[column + 1 :]])
+            scale = find_prior_scale(priors[column], linear, logged, without(plain, others), values)
+            self._scalings.append(
+                Scaling(reading, panel, held, linear, logged, scale, plain, values)
+            )
+            if len(rows := np.flatnonzero(self._free[:, column])):
+                own_entries, logs = self._entries[rows, column], self._logs[rows, column]
+                prior = Total(terms_outside(reading, panel, np.append(own_entries, scale.entries)))
+                numbers = np.take(self.assets, rows)
+                self._columns.append(
+                    Column(column, own_line, numbers, own_entries, logs, scale, prior)
+                )
 
     @property
     def rates(self) -> dict[int, float]:
@@ -100,22 +123,32 @@ class Loadings:
         """For a new chain, a move of each column's scale."""
         return [ScalingWalk(each) for each in self._scalings if self._free.any()]
 
+    def columns(self) -> list[FaintColumn]:
+        """For a new chain, moves of each column that turns out to have a faint factor."""
+        return [FaintColumn(each, self._places) for each in self._columns]
+
     def rows(self) -> PinnedRows:
         """For a new chain, a move of single loadings."""
         entries = np.where(self._logs, -1, self._entries)
         return PinnedRows(dict(zip(self.assets, entries, strict=True)), self._prior)
 
-    def shear(self, values: np.ndarray, lines: Lines, rng: np.random.Generator) -> None:
+    def shear(
+        self, values: np.ndarray, lines: Lines, rng: np.random.Generator, faint: Sequence[int] = ()
+    ) -> None:
+        """`faint` has some factors' lines. Those veto most shares, so the rest also move alone."""
         if not self._free.any():
             return
-        table = lines.loadings[0, :, :, 0].copy()
-        for column in [*range(len(self.own))] * 2 if len(self.own) > 1 else ():
-            self._shear(values, column, table, lines, rng)
+        table, numbers = lines.loadings[0, :, :, 0].copy(), np.arange(len(self.own))
+        clear = numbers[~np.isin(self.own, faint)]
+        for group in [numbers, clear, clear] if faint else [numbers, numbers]:
+            for column in group if len(group) > 1 else ():
+                self._shear(values, column, group[group != column], table, lines, rng)
 
     def _shear(
         self,
         values: np.ndarray,
         column: int,
+        others: np.ndarray,
         table: np.ndarray,
         lines: Lines,
         rng: np.random.Generator,
@@ -126,9 +159,9 @@ class Loadings:
         """
         factors = values[self._places]
         count, days = factors.shape
-        others, fixed = np.arange(count) != column, np.ones(table.shape, bool)
+        fixed = np.ones(table.shape, bool)
         fixed[self.assets] = ~self._free
-        precision, pull = np.zeros((count - 1,) * 2), np.zeros(count - 1)
+        precision, pull = np.zeros((len(others),) * 2), np.zeros(len(others))
         for k in np.flatnonzero(fixed[:, others].any(axis=1) & (table[:, column] != 0)):
             design = (table[k, column] * fixed[k, others])[:, None] * factors[others]
             weighted = design * lines.precisions[:, k].ravel()[:days]
@@ -138,7 +171,7 @@ class Loadings:
         if failed:
             return
         shares = np.zeros(count)
-        noise = root @ rng.standard_normal(count - 1)
+        noise = root @ rng.standard_normal(len(others))
         shares[others] = linalg.lapack.dpotrs(root, pull + noise, lower=True)[0]
         kept, before, assets = values[self._entries], self._prior(values), table[self.assets]
         with np.errstate(all="ignore"):

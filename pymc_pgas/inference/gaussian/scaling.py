@@ -5,6 +5,8 @@ only while φ is near 1, and φ stays there while it does, so the path's paramet
 """
 
 from functools import cached_property
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from pymc_pgas.structure.density.expressions import (
     Arrays,
     Expression,
     Term,
+    among,
     apply,
     entries_of,
     without,
@@ -29,11 +32,42 @@ from pymc_pgas.structure.reading import Reading
 _STEPS = 12  # of the random walk, in each draw
 
 
+class PriorScale(NamedTuple):
+    """The entry, if there is one, that does no more than scale the prior of one column."""
+
+    entries: np.ndarray
+    rate: float  # its rise with the log of the column's size: 1 for a log sd, 2 for a log variance
+
+    def size(self, values: np.ndarray) -> float:
+        return np.exp(values[self.entries].sum() / self.rate)
+
+
+def find_prior_scale(
+    prior: list[Term], linear: np.ndarray, logged: np.ndarray, free: np.ndarray, values: np.ndarray
+) -> PriorScale:
+    """One of `free` with which the column's `prior` is that of the same column in another unit."""
+    total = Total(prior)
+    candidates = among(free, entries_of([term.expression for term in prior]))
+    # An entry that only one loading's prior reads, as in a horseshoe, is not the column's.
+    reads = [np.broadcast_to(index, term.rows) for term in prior for index in term.indices]
+    counts = np.bincount(np.concatenate([free[:0], *reads]))[candidates]
+    for entry, rate in product(candidates[counts >= len(linear) + len(logged)], (1, 2, -1, -2)):
+        moved = values.copy()
+        moved[linear] *= np.e
+        moved[logged] += 1
+        moved[entry] += rate
+        with np.errstate(all="ignore"):
+            if np.isclose(total(values) - total(moved), len(linear), 0, 1e-8):
+                return PriorScale(np.array([entry]), rate)
+    return PriorScale(free[:0], 1)
+
+
 class Scaling:
     """`held` has the factor's own line, and then those whose loading on it is fixed.
 
     The other loadings are multiples of the `linear` entries, or of the `logged` ones' exponentials.
-    Of the path's parameters, the `free` ones move. `values` is a point with no special values.
+    Their prior's `scale` keeps up with them. Of the path's parameters, the `free` ones move.
+    `values` is a point with no special values.
     """
 
     def __init__(
@@ -43,10 +77,11 @@ class Scaling:
         held: list[Line],
         linear: np.ndarray,
         logged: np.ndarray,
+        scale: PriorScale,
         free: np.ndarray,
         values: np.ndarray,
     ) -> None:
-        own, *fixed = held
+        (own, *fixed), self._scale, free = held, scale, without(free, scale.entries)
         self._linear, self._logged, self._factor = linear, logged, panel.places[own.columns[0]]
         number = panel.lines.index(own)
         series = next((s for s in reading.series if panel.line_of(s.entries) == number), None)
@@ -62,7 +97,7 @@ class Scaling:
         #: How far the path rises with c.
         self.shift = 2 / rate if 0.1 < abs(rate) < 10 else 0.0
 
-        moved = np.concatenate([linear, logged, self._path, self.coordinates[1:]])
+        moved = np.concatenate([linear, logged, scale.entries, self._path, self.coordinates[1:]])
         self._terms = [*(line.term for line in fixed), *terms_outside(reading, panel, moved)]
         self._growth = len(linear)  # of the log Jacobian, with c
         self.apply(raised := values.copy(), 1.0)
@@ -75,6 +110,7 @@ class Scaling:
     def apply(self, values: np.ndarray, c: float) -> None:
         values[self._linear] *= np.exp(c)
         values[self._logged] += c
+        values[self._scale.entries] += self._scale.rate * c
         values[self._factor] *= np.exp(-c)
         values[self._path] += self.shift * c
 
@@ -90,6 +126,7 @@ class Scaling:
         changes = [
             (self._linear, "multiply", apply("exp", c)),
             (self._logged, "add", c),
+            (self._scale.entries, "add", c * self._scale.rate),
             (self._factor, "multiply", apply("exp", c * -1)),
             (self._path, "add", c * self.shift),
         ]

@@ -62,6 +62,13 @@ class GaussianUpdate(Update):
         for start, level in zip(starts, levels, strict=True):
             paths.levels[paths.starts == start] = level
 
+    def clear_sites(self, starts: np.ndarray) -> None:
+        """The paths that begin at these places are to have their priors as their guides."""
+        paths = self._motion.paths
+        for start in starts[starts >= 0]:
+            for group, lane in np.argwhere(paths.starts == start):
+                paths.sites[paths.bounds[group] : paths.bounds[group + 1], :, lane] = 0
+
     def shorten(self) -> None:
         """Once tuning has begun, make no more long journeys for the sake of slow parameters."""
         assert self._tuner
