@@ -51,12 +51,18 @@ class PanelUpdate(Update):
     def programs(self) -> list[Program]:
         return self.paths
 
+    @property
+    def _faint(self) -> list[int]:
+        """The lines of the factors that the data hardly show."""
+        return [column.line for column in self._columns if column.is_faint]
+
     def start(self, values: np.ndarray, rng: np.random.Generator, relocate: bool) -> None:
         load_kernels(gaussian=True)
         self._rng, self._due, self._iteration, self._tuned = rng, 0, 0, 0
         self._table = table = LineTable(self.panel, self.growths, values)
         self._rates = self.loadings.rates if self.loadings else {}
         self._walks = self.loadings.walks() if self.loadings else []
+        self._columns = self.loadings.columns() if self.loadings else []
         self._rows = self.loadings.rows() if self.loadings else None
         self._laggards: Laggards | None = None
         self._thetas: list[np.ndarray] = []
@@ -71,7 +77,6 @@ class PanelUpdate(Update):
         # The line that is fitted first keeps the outliers that it could share with others. In one
         # fixed order all chains would find the same mode, and R-hat would not show the rest.
         self._order = [self.moves[k] for k in rng.permutation(len(self.moves))]
-        self._unaided = [(k, move) for k, move in self._order if move not in self._carried]
         for move in self._in_turn(values, self._order):
             move.start(self._work, rng, relocate)
         if self.together:
@@ -98,6 +103,11 @@ class PanelUpdate(Update):
                 if fit := precisions @ table.readers[k].residuals(values).at(factors) ** 2:
                     values[series.entries] += np.log(np.count_nonzero(precisions) / fit) / rate
 
+    def _restless(self) -> list[tuple[int, Move]]:
+        """A faint factor may take up a burst, and would then turn every journey back."""
+        faint = self._faint
+        return [(k, move) for k, move in self._order if move not in self._carried or k in faint]
+
     def _is_carried(self, k: int, move: Move) -> bool:
         if not (self.together and k in self.growths):
             return False
@@ -114,7 +124,7 @@ class PanelUpdate(Update):
         self._iteration, self._tuned = self._iteration + 1, self._tuned + tuning
         resting = self._tuned > SETTLING and self._iteration % PERIOD
         # A move reviews and tunes itself while the point holds its line's residuals.
-        for move in self._in_turn(values, self._unaided if resting else self._order):
+        for move in self._in_turn(values, self._restless() if resting else self._order):
             if self._due and move not in self._carried:
                 move.review(self._work, self._due)
             self._reports[move] = move.step(self._work, stream, bool(self._due))
@@ -127,8 +137,10 @@ class PanelUpdate(Update):
         self._draw(values)
         if self._rows and tuning and self._tuned >= SETTLING and is_checkpoint(self._tuned):
             self._rows.choose(self._work, values[self.panel.places], self._table.lines)
+        for column in self._columns:
+            column.move(values, self._table.lines, self._rng, tuning)
         if self.loadings:
-            self.loadings.shear(values, self._table.lines, self._rng)
+            self.loadings.shear(values, self._table.lines, self._rng, self._faint)
         for walk in self._walks:
             walk.move(values, stream, tuning)
         return list(self._reports.values())
@@ -173,6 +185,7 @@ class PanelUpdate(Update):
         if self.loadings:
             levels = self.loadings.levels(lines, self._weights)
             update.set_levels(lines.starts[self.loadings.own], levels)
+            update.clear_sites(lines.starts[self._faint])
         report = update.step(values, stream, tuning)
         if tuning:
             update.tune(values)
@@ -200,7 +213,7 @@ class PanelUpdate(Update):
         for k, move in order:
             remove_line.unchecked(lines, k, scratch[MEAN], scratch[VARIANCE])
             rows[MIXING] = table.mixing.get(k, 1.0)
-            if k in self._rates:
+            if k in self._rates and k not in self._faint:
                 self._follow_level(k, move, rows)
             yield move
             table.read_precision(k, work)
