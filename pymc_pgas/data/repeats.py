@@ -23,7 +23,7 @@ def near_repeats(table: np.ndarray, names: Sequence[str]) -> list[str]:
     near = pegged | ((correlations > _NEAR) & (doubtful < _PEG))
     labels, groups = connected_components(near, directed=False)[1], []
     for label in np.unique(labels[pegged.any(axis=0)]):
-        *others, last = (names[k] for k in np.flatnonzero(labels == label))
+        *others, last = (names[k] for k in np.flatnonzero(labels == label).tolist())
         most = correlations[labels == label].max(where=pegged[labels == label], initial=0)
         groups.append(f"{', '.join(others)} and {last} (a correlation of up to {most:.4f})")
     if not groups:

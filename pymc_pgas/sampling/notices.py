@@ -68,7 +68,8 @@ def _repeats(plan: Plan, model: pm.Model) -> list[str]:
     """Among a factor model's assets that have volatilities of their own."""
     if not (panel := plan.panel):
         return []
-    values, columns = trial_point(plan.reading), {}
+    values = trial_point(plan.reading)
+    columns: dict[int, tuple[str, np.ndarray]] = {}
     for series in plan.series:
         if (number := panel.line_of(series.entries)) is not None:
             reader = LineReader(panel.lines[number], panel)
