@@ -147,7 +147,8 @@ def test_twins_share_the_blame_for_a_day_on_which_they_part():
         f = pm.Normal("f", 0, pt.exp(pgas.AR1("g", 0, 0.9, pm.HalfNormal("s", 0.3), shape=200) / 2))
         mean = f[:, None] * pm.Normal("loading", 1, 0.1)
         pm.Normal("y", mean, pt.exp(x.T / 2), observed=np.c_[common + gap, common - gap])
-    x = fit(model, 1_000, tune=300)["x"][..., 100]
+    with pytest.warns(UserWarning, match="nearly repeat each other"):
+        x = fit(model, 1_000, tune=300)["x"][..., 100]
     blamed = 1.0 * (x[:, 0] > x[:, 1])
     assert inefficiency(blamed) < 50
     assert_mean(blamed, 0.5)
@@ -156,7 +157,8 @@ def test_twins_share_the_blame_for_a_day_on_which_they_part():
 def test_the_paths_start_at_their_own_levels_however_far_below_the_returns():
     rng, levels = np.random.default_rng(1), np.array([-6, -5, -4, -2, -1, 0])
     y = rng.standard_normal((400, 1)) + np.exp(levels / 2) * rng.standard_normal((400, 6))
-    plan = plan_for(model := pgas.fsv_model(y, factors=1))
+    with pytest.warns(UserWarning, match="nearly repeat each other"):
+        plan = plan_for(model := pgas.fsv_model(y, factors=1))
     values = plan.reading.flatten(model.initial_point())
     loadings = plan._loadings(plan.reading.entries(plan.parameters))
     update = panel.PanelUpdate(plan.panel, plan.growths, [], [], loadings)
