@@ -12,6 +12,7 @@ from pymc_pgas.compiler import forms
 from pymc_pgas.compiler.verification import log_density
 from pymc_pgas.inference import roles
 from pymc_pgas.inference.plan import Plan
+from pymc_pgas.structure.density.expressions import walk
 from tests.benchmarks.cases import pooled, several_paths, stocks
 
 ASSETS, DAYS = 7, 40
@@ -81,6 +82,10 @@ def programs(model):
     return plan, [space.program for space in spaces] + [plan.conditional(k) for k in singles]
 
 
+def leaves(program):
+    return {(n.op, n.payload.tobytes()) for n in walk([program.likelihood]) if not n.args}
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_each_density_is_the_one_that_its_path_would_have_alone(name, monkeypatch):
     with warnings.catch_warnings():
@@ -93,10 +98,10 @@ def test_each_density_is_the_one_that_its_path_would_have_alone(name, monkeypatc
     # Past the point lie the means, variances and mixing draws of a line without its factors.
     values = np.append(values, rng.uniform(0.5, 2, (3, DAYS)) * [[1], [1], [-1]])
     found, expected = (
-        [(log_density(each, values), each.last_given, each.varies) for each in group]
+        [(log_density(each, values), each.last_given, leaves(each)) for each in group]
         for group in (shared, alone)
     )
-    assert np.isfinite(expected).all()
+    assert np.isfinite([density for density, *_ in expected]).all()
     assert found == expected
 
 
