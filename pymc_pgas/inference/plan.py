@@ -24,6 +24,7 @@ from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.inference.updates.panel import PERIOD, PanelUpdate
 from pymc_pgas.inference.updates.parameters import ConditionalUpdate, LevelUpdate
 from pymc_pgas.inference.updates.path import PathUpdate
+from pymc_pgas.inference.updates.repeats import RepeatsUpdate
 from pymc_pgas.inference.updates.rounds import RoundsUpdate
 from pymc_pgas.inference.updates.spread import spread_updates
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
@@ -118,6 +119,8 @@ class Plan(Roles):
         if (sweeps := max((each.sweeps for each in wide), default=1)) > 1:
             paths = self.path_schedule(self.paths, method, WIDTH).updates
             updates += [*paths, *updates] * (sweeps - 1)
+        if self.panel and method == "guided":
+            updates.append(RepeatsUpdate(updates.copy(), np.setdiff1d(mine, self.panel.places)))
         # It comes last, since it leaves the opaque tensors in the flat point out of date.
         if large:
             updates.append(CovarianceUpdate(model, self, large))
