@@ -97,7 +97,7 @@ class Lattices:
             self._trends,
             places,
             counts,
-            allocate(int(cells.sum()), dtype=np.float32),
+            allocate(int(cells.sum() + cells.max()), dtype=np.float32),
             allocate(rows, dtype=np.float32),
             allocate(rows, dtype=np.float32),
             allocate(lattice.WORK),

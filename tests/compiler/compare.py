@@ -50,7 +50,7 @@ def rough_error(plan, starts=8, steps=3):
     previous, current = before + spacing * i[..., None], now + spacing * (i + d)[..., None]
     later, errors = rng.uniform(0.5, 1, (starts + steps + 4, 8)).astype(np.float32), []
     for t in range(program.length):
-        exact, out = allocate(steps, starts), allocate(steps + 1, starts, dtype=np.float32)
+        exact, out = allocate(steps, starts), allocate(2 * steps + 1, starts, dtype=np.float32)
         for k in np.ndindex(steps, starts):
             states = previous[k], current[k], exact[k]
             call(density.likelihood_code, density.context, *given, *states, t, t + 1)
@@ -60,5 +60,5 @@ def rough_error(plan, starts=8, steps=3):
         exact = np.vstack([exact, np.logaddexp.reduce(exact, keepdims=True)])
         arrays = later.copy(), out, out[-1]
         call(*code.addresses("steps"), *given, frame, t, starts, steps, *arrays)
-        errors.append(np.abs(np.log(out) - exact)[exact > -20])
+        errors.append(np.abs(np.log(out[[*range(steps), -1]]) - exact)[exact > -20])
     return np.concatenate(errors).max()

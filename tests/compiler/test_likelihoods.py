@@ -11,6 +11,8 @@ from pytensor.tensor.elemwise import Elemwise
 from scipy import stats
 
 import pymc_pgas as pgas
+from pymc_pgas.distributions.jumps import NormalWithJumps
+from pymc_pgas.distributions.returns import location_and_scale
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.structure.density import scalars
 from tests.compiler.compare import assert_read_exactly, rough_error
@@ -117,6 +119,9 @@ LIKELIHOODS = {
     "increments": lambda x: pm.Normal("y", pt.diff(x), 1, observed=Y[1:]),
     "leverage": lambda x: pgas.Returns(
         "y", x, nu=positive("nu"), rho=pm.Uniform("rho", -1, 1), observed=Y
+    ),
+    "jumps": lambda x: NormalWithJumps(
+        "y", *location_and_scale(x, 0, pm.Uniform("rho", -1, 1)), 0.1, -1, positive("s"), observed=Y
     ),
     "correlated": lambda x: pm.MvNormal(
         "y", np.zeros(3), chol=scale(x)[:, None, None] * cholesky(), observed=PANEL

@@ -79,7 +79,9 @@ class RoundsUpdate(Update):
         if joint.lattices and not was_summed:
             self.rounds, self.sweeps = 1, 0
             return
-        self.rounds = math.ceil(min(factor / _AIM, _MOST)) if factor > _LET_BE else 1
+        # A lattice's first draws, with proposals yet to catch up, make it look slower than it is.
+        let_be = _LET_BE + 1.5 * was_summed
+        self.rounds = math.ceil(min(factor / _AIM, _MOST)) if factor > let_be else 1
         self.sweeps += 2 * (slow_state and not joint.lattices)
         wary = self.sweeps > 0
         if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):

@@ -34,10 +34,10 @@ class Vector:
         self.builder, self.value = builder, value
 
     @classmethod
-    def repeat(cls, builder: ir.IRBuilder, scalar: ir.Value) -> Vector:
-        blank = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+    def repeat(cls, builder: ir.IRBuilder, scalar: ir.Value, count: int = WIDTH) -> Vector:
+        blank = ir.Constant(ir.VectorType(scalar.type, count), ir.Undefined)
         first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None)
+        zeros = ir.Constant(ir.VectorType(ir.IntType(32), count), None)
         return cls(builder, builder.shuffle_vector(first, blank, zeros))
 
     @classmethod
