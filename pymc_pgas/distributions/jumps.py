@@ -76,8 +76,10 @@ def jump_probability(
     value: Any, mu: Any, sigma: Any, rate: Any, jump_mean: Any, jump_sd: Any
 ) -> TensorVariable:
     """Return the probability that `value` holds a jump."""
-    calm, jump = _joint_densities(value, mu, sigma, rate, jump_mean, jump_sd)
-    return pt.sigmoid(jump - calm)
+    # By the odds, with no logs: PyMC works this out for every day of every draw.
+    variance = sigma**2 + jump_sd**2
+    squares = (value - mu - jump_mean) ** 2 / variance - ((value - mu) / sigma) ** 2
+    return rate / (rate + (1 - rate) * pt.sqrt(variance) / sigma * pt.exp(squares / 2))
 
 
 def _joint_densities(
