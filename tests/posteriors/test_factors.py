@@ -12,7 +12,7 @@ import pymc_pgas as pgas
 from pymc_pgas.inference.gaussian import pinned, twins
 from pymc_pgas.inference.gaussian.factors import LineTable
 from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.updates import panel
+from pymc_pgas.inference.updates import panel, repeats
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from tests.analysis.fits import declaring
 from tests.benchmarks import cases
@@ -94,6 +94,13 @@ def test_it_stays_exact_where_eight_paths_have_journeys_of_their_own(monkeypatch
     monkeypatch.setattr(panel, "find_slow", lambda *_: asked.append(1) or (np.arange(8), 2))
     assert_mean(table(fit(declare("explicit", y), 4_000, tune=600)), *weighted_prior(y))
     assert asked
+
+
+def test_it_stays_exact_with_more_rounds(exact, monkeypatch):
+    monkeypatch.setattr(repeats, "_AIM", 1e-3)
+    steps = pgas.steps(model := declare("explicit"))
+    assert_mean(table(fit(model, 1_000, tune=700, step=steps)), *exact)
+    assert steps[0].updates[-1].rounds == 4
 
 
 def test_it_stays_exact_where_loadings_move_only_without_the_factors(exact, monkeypatch):

@@ -45,7 +45,9 @@ class RepeatsUpdate(Update):
         if tuning:
             return {}
         if len(self._draws) >= _FEWEST:
-            factor = inefficiencies(np.array(self._draws)).max(initial=1)
+            # R-hat looks at the distances from the median too.
+            gaps = np.array(self._draws) - np.median(self._draws, axis=0)
+            factor = inefficiencies(np.hstack([gaps, np.abs(gaps)])).max(initial=1)
             self.rounds = min(max(round(factor / _AIM), 1), _MOST_ROUNDS)
             self._draws.clear()
         for update in [*self.updates] * (self.rounds - 1):
