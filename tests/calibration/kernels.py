@@ -140,7 +140,7 @@ def lattices(space, draws, poor):
         return Lattices(program, program.coordinates, draws)
     paths = draws[:, len(program.coordinates) :]
     paths += 0.75 * (paths.mean(axis=0) - paths)
-    with mock.patch.object(program, "likelihood", program.likelihood * 0.5):
+    with mock.patch.object(type(program), "likelihood", program.likelihood * 0.5):
         return Lattices(program, program.coordinates, draws)
 
 
