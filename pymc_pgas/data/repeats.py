@@ -32,7 +32,7 @@ def near_repeats(table: np.ndarray, names: Sequence[str]) -> list[str]:
     return [
         f"The returns of {', and those of '.join(groups)} nearly repeat each other, as a pegged "
         "asset's do. The data hardly say whose noise is whose, so the posterior can have several "
-        "modes that chains do not cross. Distrust those assets' own volatilities and their mu, phi "
+        "modes that chains seldom cross. Distrust those assets' own volatilities and their mu, phi "
         f"and sigma, even if R-hat is good. Keep only one of {which}."
     ]
 

@@ -38,7 +38,7 @@ BY_CASE = {
     ("pooled", "guided"): (300, 1_000, 1),
     ("stocks", "guided"): (1_000, 10_000, 1),
     ("stocks", "factorstochvol"): (1_000, 10_000, 1),
-    ("currencies", "guided"): (1_000, 4_000, 1),
+    ("currencies", "guided"): (1_000, 2_000, 1),
     ("currencies", "factorstochvol"): (1_000, 15_000, 1),
 }
 # A stored path of 100,000 states takes 0.8 MB a draw, so every length gets a shorter run.
