@@ -176,9 +176,7 @@ class WhitenedUpdate(Update):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
-            in_use = self.careful.passes > 0
-            directions = self._directions()[: 0 if self.lattices else None]
-            following = following_guide(self.fitted, centre, directions, self._rng, in_use)
+            following = None if self.lattices else self._following(centre)
             self.careful = following or self.fitted.guide
             thetas = np.array(self._thetas[self._refitted :])
             if following:
@@ -188,6 +186,10 @@ class WhitenedUpdate(Update):
             self._refitted = len(self._thetas)
         if len(self._thetas) >= 2 * _BEND_EVERY and len(self._thetas) % _BEND_EVERY == 0:
             self.proposal.learn_bends(np.array(self._thetas[len(self._thetas) // 4 :]))
+
+    def _following(self, centre: np.ndarray) -> Guide | None:
+        in_use = self.careful.passes > 0
+        return following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
 
     def _directions(self) -> np.ndarray:
         """The mean change in θ as each parameter of the likelihood rises by one deviation."""
