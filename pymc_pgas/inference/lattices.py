@@ -6,18 +6,19 @@ import numpy as np
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.compiler.rough import compile_steps
-from pymc_pgas.kernels.particles.density import Density
+from pymc_pgas.kernels.particles.density import BLOCK
 from pymc_pgas.kernels.proposals import lattice
-from pymc_pgas.kernels.proposals.lattice import Lattice, lattice_move
-from pymc_pgas.kernels.proposals.metropolis import Proposal
+from pymc_pgas.kernels.proposals.lattice import Lattice
 from pymc_pgas.kernels.simd.lanes import allocate
 
-#: Every so often a wider lattice is used, which frees a path that has strayed beyond the usual one.
-_WIDE_EVERY, _WIDER = 12, 1.4
+#: Several draws share one sum's error, and the likelihood's shape is sharper than a normal's.
+_FINER = 0.8
+#: A second lattice reaches further by this factor.
+_WIDER = 1.4
 #: Under heavy tails any day may have an ordinary step: one within this many of their deviations.
 _ORDINARY = 2.5
 #: Limits on the wider one's steps: on an average day, for time; and in all, for memory.
-_MOST_A_DAY, _MOST_IN_ALL = 600, 2**24
+_MOST_A_DAY, _MOST_IN_ALL = 900, 2**24
 
 
 class Spans(NamedTuple):
@@ -45,7 +46,7 @@ class Lattices:
         # seldom as exp(-reach² / 2). Both must fall as the days grow many.
         rarity = np.sqrt(np.log(max(program.length, 1000)) + 1.5)
         sizes = _innovation_sizes(gaps)
-        spacing = np.linalg.lstsq(design, np.log(2 * np.pi / rarity * sizes))[0]
+        spacing = np.linalg.lstsq(design, np.log(_FINER * 2 * np.pi / rarity * sizes))[0]
         units = np.exp(design @ spacing)
         # The first column is for the point before the path.
         places = np.pad(gaps / units[:, None], [(0, 0), (1, 0)])
@@ -60,35 +61,21 @@ class Lattices:
         self._trends[:, [*columns, -1]] = level, spacing
         self._trends[:, -1] -= self._trends[:, columns] @ thetas.mean(axis=0)
         self._bounds[:, columns] = thetas.mean(axis=0) + np.outer([-4, 4], thetas.std(axis=0))
-        self.usual, self.wide = (
-            self._lattice(
+        usual, wide = (
+            _layout(
                 centres,
                 _spans(places, reach, lattice.BATCH),
                 _spans(np.diff(places, prepend=0), reach, 1, ordinary),
             )
             for reach in (1.5 * rarity, 1.5 * rarity * _WIDER)
         )
-        self._moves = 0
+        self.wide = self._lattice(*wide)
+        # They share their storage: a move fills only one, and may check its paths by the other.
+        self.usual = self.wide._replace(places=usual[0], counts=usual[1])
 
-    def move(
-        self, density: Density, proposal: Proposal, values: np.ndarray, stream: np.ndarray
-    ) -> float:
-        self._moves += 1
-        chosen = self.usual if self._moves % _WIDE_EVERY else self.wide
-        return lattice_move.unchecked(density, chosen, proposal, values, stream)
-
-    def _lattice(self, centres: np.ndarray, points: Spans, steps: Spans) -> Lattice:
-        cells = np.append(0, points.lengths[:-1] * steps.lengths[1:])
-        if not cells.sum() <= min(_MOST_A_DAY * len(cells), _MOST_IN_ALL):
-            raise NotImplementedError
-        places = np.zeros((len(cells), lattice.PLACES))
-        places[:, :3] = np.column_stack([centres, points.starts, steps.starts])
-        counts = np.zeros((len(cells), lattice.COUNTS), np.int32)
-        # The densities are written from the last day back, and so lie in that order.
-        counts[:, :3] = np.column_stack(
-            [points.lengths, steps.lengths, cells.sum() - cells.cumsum()]
-        )
-        rows = int(points.lengths.max() + steps.lengths.max()) + lattice.BATCH
+    def _lattice(self, places: np.ndarray, counts: np.ndarray) -> Lattice:
+        points, steps, starts = counts[:, :3].T.tolist()
+        rows = max(points) + max(steps) + lattice.BATCH
         code, context = self._code.addresses("steps")
         return Lattice(
             code,
@@ -97,11 +84,25 @@ class Lattices:
             self._trends,
             places,
             counts,
-            allocate(int(cells.sum() + cells.max()), dtype=np.float32),
+            allocate(starts[0] + max(points) * max(steps), dtype=np.float32),
             allocate(rows, dtype=np.float32),
             allocate(rows, dtype=np.float32),
-            allocate(lattice.WORK),
+            allocate(len(counts)),
+            allocate(lattice.SPARE + max(BLOCK, *steps)),
         )
+
+
+def _layout(centres: np.ndarray, points: Spans, steps: Spans) -> tuple[np.ndarray, np.ndarray]:
+    """A lattice's `places` and `counts`."""
+    cells = np.append(0, points.lengths[:-1] * steps.lengths[1:])
+    if not cells.sum() <= min(_MOST_A_DAY * len(cells), _MOST_IN_ALL):
+        raise NotImplementedError
+    places = np.zeros((len(cells), lattice.PLACES))
+    places[:, :3] = np.column_stack([centres, points.starts, steps.starts])
+    counts = np.zeros((len(cells), lattice.COUNTS), np.int32)
+    # The densities are written from the last day back, and so lie in that order.
+    counts[:, :3] = np.column_stack([points.lengths, steps.lengths, cells.sum() - cells.cumsum()])
+    return places, counts
 
 
 def _innovation_sizes(gaps: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Schedule:
     def step(
         self, values: np.ndarray, stream: np.ndarray, tuning: bool, adapt: bool = True
     ) -> dict[str, Any]:
-        """Make each move once, and return the statistics."""
+        """Make each move once, but none after one that is `midway`, and return the statistics."""
         self._iteration += 1
         if tuning and adapt:
             for update in dict.fromkeys(self.updates):
@@ -58,6 +58,8 @@ class Schedule:
                     reports[name].append(value)
             if learns:
                 update.tune(values)
+            if update.midway:
+                break
         return {name: each.combine(reports[name]) for name, each in self.statistics.items()}
 
     def complaints(self, values: np.ndarray) -> str:

@@ -2,7 +2,7 @@
 
 import weakref
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymc_pgas.compiler.verification import check_start, log_density, verify
 from pymc_pgas.inference.kept_days import KeptDays
 from pymc_pgas.inference.plan import Plan, plan_for
 from pymc_pgas.inference.starts import undo_collapse
+from pymc_pgas.inference.updates.base import Update
 from pymc_pgas.kernels.jit import load_kernels
 from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.sampling.assignment import (
@@ -48,7 +49,8 @@ class State(StepMethodState):
 class ParticleGibbsStep(BlockedStep):
     _state_class = State
     _rested = False  # whether the last update left the point as it was
-    _alone = False  # whether `pm.sample` has none of our steps but this
+    _partners: "Sequence[ParticleGibbsStep] | None" = None  # our others in the same `pm.sample`
+    updates: Sequence[Update]  # those of the latest chain
     _shown: tuple[str, str]  # the statistic in the progress bar, and its heading
     _statistics: Mapping[str, tuple[type, Any]]  # each one's dtype and shape
 
@@ -150,7 +152,7 @@ class ParticleGibbsStep(BlockedStep):
             self._follow_model()
             self._keep_days(call)
             for step in call.notes["steps"]:
-                step._alone = len(call.notes["steps"]) == 1
+                step._partners = [other for other in call.notes["steps"] if other is not step]
             self._draws, self._initialised = call.draws, bool(call.initialised)
             if "told" not in call.notes:
                 call.notes["told"] = True
@@ -198,6 +200,10 @@ class ParticleGibbsStep(BlockedStep):
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """PyMC 6 calls this at the start of each chain."""
         self.set_rng(rng)
+
+    @property
+    def _midway(self) -> bool:
+        return self._running and any(update.midway for update in self.updates)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self._running:

@@ -22,7 +22,7 @@ class CPFAS(ParticleGibbsStep):
 
     Missing observations are integrated out, and then drawn. Several paths are updated in turn,
     each given the others. If `JointMetropolis` moves them all at once, as with a trend or factors,
-    this step sweeps only in some draws, and repeats its statistics in between.
+    or sums a path out, this step sweeps only in some draws, and repeats its statistics in between.
 
     Parameters
     ----------
@@ -90,10 +90,11 @@ class CPFAS(ParticleGibbsStep):
     def _start(self, values: np.ndarray) -> None:
         self._schedule.start(values, self.rng, self.tune)
         self.updates, self._kept, self._tuned = self._schedule.updates, 0, 0
-        self._period = 1 if self._alone else self.plan.sweep_period(self.method)
+        self._period = 1 if self._partners == [] else self.plan.sweep_period(self.method)
 
     def _update(self, values: np.ndarray) -> dict[str, Any]:
-        self._rested = (self._tuned + self._kept) % self._period > 0 and self._tuned >= SETTLING
+        due = (self._tuned + self._kept) % self._period == 0 or self._tuned < SETTLING
+        self._rested = not due or any(step._midway for step in self._partners or [])
         self._tuned += self.tune
         if not self._rested:
             self._latest = self._schedule.step(values, self._stream, self.tune)

@@ -86,7 +86,7 @@ FAULTS = {
     "proposal-ratio": Fault(
         "The proposal ratio has the wrong exponent",
         "kernels/proposals/metropolis.py",
-        {"(DEGREES + len(steps))": "DEGREES"},
+        {"(degrees + len(steps))": "degrees"},
         "normal-guided",
     ),
     "spread-jacobian": Fault(
@@ -111,16 +111,16 @@ FAULTS = {
         },
         "normal-guided",
     ),
-    "lattice-rough": Fault(
-        "The lattice's rough density is taken for the true one",
+    "lattice-chance": Fault(
+        "A path's chance on the lattice is left out of its weight",
         "kernels/proposals/lattice.py",
-        {"math.exp(min(gain, 0.0))": "1.0"},
+        {"values) - log_chances": "values) - log_chances * 0.0"},
         "leverage-guided-poor_sites-lattice",
     ),
     "lattice-jacobian": Fault(
         "The lattice's spacing follows θ without its Jacobian",
         "kernels/proposals/lattice.py",
-        {"log(spacing / get(table, SIGMA))": "log(1 / get(table, SIGMA))"},
+        {"log(spacing * later)": "log(later)"},
         "leverage-guided-lattice",
     ),
     "lattice-stray": Fault(
@@ -128,6 +128,30 @@ FAULTS = {
         "kernels/proposals/lattice.py",
         {"counts[day, MOST_POINTS] if inside else 1": "counts[day, MOST_POINTS]"},
         "leverage-guided-poor_sites-lattice",
+    ),
+    "lattice-wide": Fault(
+        "The chance of taking the wide lattice is left out of its weights",
+        "kernels/proposals/lattice.py",
+        {"log_weights += log(": "log_weights += 0.0 * log("},
+        "leverage-guided-poor_sites-lattice",
+    ),
+    "lattice-stale": Fault(
+        "A pass over the lattice gives more draws, though the point has changed",
+        "inference/lattice_moves.py",
+        {"elif self._has_changed(values):": "elif False:"},
+        "leverage-guided-lattice",
+    ),
+    "turn-start": Fault(
+        "The turns start from the end of the present lane's arc",
+        "kernels/proposals/turns.py",
+        {"own * first_lane(uniform(stream))": "own"},
+        "leverage-guided-lattice",
+    ),
+    "stretch-jacobian": Fault(
+        "The proposals' tails are stretched without their Jacobian",
+        "kernels/proposals/bends.py",
+        {"spread + log(1 + 2 * stretch)": "spread"},
+        "normal-guided-2_particles-poor_sites",
     ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",

@@ -12,9 +12,11 @@ from scipy import stats
 import pymc_pgas as pgas
 from pymc_pgas.inference import roles
 from pymc_pgas.inference.gaussian import choice
+from pymc_pgas.inference.lattice_moves import LatticeMoves
 from pymc_pgas.inference.lattices import Lattices
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.kernels.particles.guide import CENTRE
+from pymc_pgas.kernels.proposals.bends import ABOVE, BELOW
 from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
 from pymc_pgas.structure.gaussian import linear
 
@@ -126,7 +128,8 @@ def frozen_steps(model, setting, points, rng):
     if setting.following:
         joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
     if setting.lattice:
-        joint.lattices, joint.acceptance = lattices(joint.space, draws, setting.poor), 1.0
+        found = lattices(joint.space, draws, setting.poor)
+        joint.summed, joint.acceptance = LatticeMoves(joint.space.program, found, turns=4), 1.0
     if setting.walk:
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
@@ -157,7 +160,9 @@ def spoil(update, draws, rng):
     centres += rng.normal(0.3, 1, len(centres))
     if hasattr(update, "proposal"):
         bends = update.proposal.proposal.bends
-        bends[:] = rng.normal(0, [[[0.2]], [[0.1]], [[0.4]]], bends.shape)
+        bends[:] = np.reshape([0.2, 0.1, 0.4, 0.2, 0.2], (-1, 1, 1)) * rng.normal(size=bends.shape)
+        bends[[BELOW, ABOVE]] = np.abs(bends[[BELOW, ABOVE]])
+        update.proposal.proposal = update.proposal.proposal._replace(degrees=8)
     if fitted.guide.refits:
         if fitted.inputs is None:  # as in Geweke's test, where the data are a variable
             fitted.inputs = np.arange(len(fitted.density.coordinates))

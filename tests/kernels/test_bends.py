@@ -2,8 +2,19 @@
 
 import numba
 import numpy as np
+from scipy.special import softmax
 
-from pymc_pgas.kernels.proposals.bends import CURVE, SPREAD, bend, fit_bends, straighten
+from pymc_pgas.kernels.proposals.bends import (
+    ABOVE,
+    BELOW,
+    CURVE,
+    LAYERS,
+    SPREAD,
+    bend,
+    fit_bends,
+    straighten,
+)
+from pymc_pgas.kernels.proposals.matching import _MARGIN, match_bends
 from pymc_pgas.kernels.simd.lanes import allocate, put
 
 
@@ -16,7 +27,9 @@ def there_and_back(bends, steps, points, again, log_jacobian):
 def test_a_bend_has_its_inverse_and_its_jacobian():
     rng, (steps, points, again) = np.random.default_rng(1), allocate(3, 4)
     steps[:] = rng.normal(0, 1.5, (4, 1)) + 1e-6 * np.eye(4, 8, 1)
-    there_and_back(rng.normal(0, 0.3, (3, 4, 4)), steps, points, again, logs := allocate(1))
+    bends = rng.normal(0, 0.3, (LAYERS, 4, 4))
+    bends[[BELOW, ABOVE]] **= 2
+    there_and_back(bends, steps, points, again, logs := allocate(1))
     np.testing.assert_allclose(again, steps, atol=1e-12)
     slopes = (points[:, 1:5] - points[:, :1]) / 1e-6
     np.testing.assert_allclose(logs[0, 0], np.log(np.linalg.det(slopes)), atol=1e-6)
@@ -25,10 +38,44 @@ def test_a_bend_has_its_inverse_and_its_jacobian():
 def test_the_fit_finds_a_banana_and_a_funnel_and_little_else():
     first, second, third = np.random.default_rng(2).standard_normal((3, count := 10_000))
     bends = fit_bends(np.c_[first, 0.3 * (first**2 - 1) + second, np.exp(0.4 * first) * third])
-    expected = np.zeros((3, 3, 3))
+    expected = np.zeros((LAYERS, 3, 3))
     expected[CURVE, 1, 0], expected[SPREAD, 2, 0] = 0.3, 0.4
     np.testing.assert_allclose(np.tril(bends, -1), expected, atol=4 / np.sqrt(count))
 
 
 def test_a_chain_that_has_hardly_moved_is_not_fitted():
     assert not fit_bends(np.repeat([[0, 0.5], [1, -1], [-1, -0.9]], 100, axis=0)).any()
+
+
+def lanes_of(bends, moves, rng):
+    """Proposals that are too wide, with the exact log density of a bent normal, and its weights."""
+    size = len(bends[0])
+    (steps, points, again), logs, found = allocate(3, size), allocate(1), []
+    for _ in range(moves):
+        steps[:] = rng.normal(0, 1.4, steps.shape)
+        there_and_back(bends, steps, points, again, logs)
+        squares = np.sum(steps**2, axis=0) / 2
+        found.append((points.T.copy(), -squares - logs[0], softmax(squares / 1.4**2 - squares)))
+    return map(np.array, zip(*found, strict=True))
+
+
+def test_log_densities_give_a_shape_far_more_closely_than_draws():
+    rng, bends = np.random.default_rng(3), np.zeros((LAYERS, 3, 3))
+    bends[CURVE, 1, 0], bends[SPREAD, 2, 0], bends[ABOVE, 0, 0] = 0.3, 0.4, 0.25
+    points, logs, weights = lanes_of(bends, moves := 200, rng)
+    logs += rng.normal(0, 50, (moves, 1))
+    weights[0], logs[0, 1:] = np.eye(8)[0], -np.inf
+    bends[SPREAD] += _MARGIN * np.eye(3)
+    # As many exact draws would err by about 1 / sqrt(1,600) in each entry.
+    np.testing.assert_allclose(match_bends(points, logs, weights), bends, atol=0.025)
+
+
+def test_a_density_that_shifts_from_move_to_move_is_not_matched():
+    """Each move sees a narrow part of a standard normal, so a match would be too narrow."""
+    rng = np.random.default_rng(4)
+    points = rng.standard_normal((200, 8, 2))
+    for width, matched in (0.98, True), (0.6, False):
+        centres = rng.normal(0, np.sqrt(1 - width**2), (200, 1, 2))
+        logs = -np.sum((points - centres) ** 2, axis=-1) / (2 * width**2)
+        weights = softmax(logs + np.sum(points**2, axis=-1) / 2, axis=1)
+        assert (match_bends(points, logs, weights) is not None) == matched

@@ -26,22 +26,21 @@ from tests.posteriors.fitting import (
 
 
 @pytest.mark.parametrize("options", [{"errors": "t"}, {"jumps": True}], ids=["t", "jumps"])
-def test_leverage_with_heavy_tails_mixes_well_in_one_round(options):
+def test_leverage_with_heavy_tails_mixes_well_with_a_pass_for_four_draws(options):
     """With one plain whitened move in each draw, ν has an inefficiency factor of 15."""
     model = pgas.sv_model(pgas.datasets.sp500(), leverage=True, **options)
     draws = fit(model, 1_500, step=(steps := pgas.steps(model)))
     assert max(inefficiency(each).max() for each in draws.values() if each[0].size < 3) < 4
     assert inefficiency(draws["x"]).max() < 4
-    assert [each.rounds for each in steps[0].updates if isinstance(each, rounds.RoundsUpdate)] == [
-        1
-    ]
+    assert steps[0].updates[0].summed.turns == 4
+    assert steps[1].updates[0].sweeps == 1_500 / 4
 
 
 def on_a_lattice(model):
     """The draws of a chain that sums its path out, though it would mix well enough without."""
     with mock.patch.object(rounds, "_SLOW_STATE", 0):
         draws = fit(model, step=(steps := pgas.steps(model)))
-    assert steps[0].updates[0].lattices
+    assert steps[0].updates[0].summed.turns == 4
     return draws
 
 
@@ -59,7 +58,7 @@ def test_where_there_can_be_no_lattice_there_are_more_sweeps(likelihood, monkeyp
         x = pgas.AR1("x", 0.0, 0.9, pm.HalfNormal("sigma"), shape=200)
         likelihood(x, reference.simulate_returns(0.0, 0.9, 0.4, 200, seed=1), pm.Gamma("nu", 6, 1))
     fit(model, 1, step=(steps := pgas.steps(model)))
-    assert not steps[0].updates[0].lattices
+    assert not steps[0].updates[0].summed
     assert [each.sweeps for each in steps[0].updates if isinstance(each, rounds.RoundsUpdate)] == [
         4
     ]

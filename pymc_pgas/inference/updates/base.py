@@ -50,6 +50,11 @@ class Update(ABC):
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report | list[Report]:
         """Make the move. Kernels draw from `stream`, and Python from the `rng` of `start`."""
 
+    @property
+    def midway(self) -> bool:
+        """Whether it has draws in hand, which any other move would waste. Others then wait."""
+        return False
+
     def tune(self, values: np.ndarray) -> None:
         """Learn from the move just made. It is not called once tuning has ended."""
         return

@@ -33,7 +33,7 @@ class CentredUpdate(Update):
     def step(self, values: np.ndarray, stream: np.ndarray, tuning: bool) -> Report:
         # Each learns from its own move, before the next one changes the point.
         for joint, move in self.moves.items():
-            if joint.poor or not joint.lattices:
+            if joint.poor or not joint.summed:
                 move.step(values, stream, tuning)
                 if tuning:
                     move.tune(values)

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.inference.autocorrelation import inefficiencies
+from pymc_pgas.inference.lattice_moves import LatticeMoves
 from pymc_pgas.inference.lattices import Lattices
 from pymc_pgas.inference.updates.base import Report, Update
 from pymc_pgas.inference.updates.path import PathUpdate
@@ -15,14 +16,18 @@ from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The spells of tuning over which the chain is watched.
-_FIRST, _SECOND = range(113, 451), range(451, 901)
+_FIRST, _SECOND = range(65, 451), range(451, 901)
 #: The inefficiency factor that it lets be, the one that it aims for, and the most rounds.
 _LET_BE, _AIM, _MOST = 2.5, 2.0, 8
+#: By this draw, a factor above this one is no accident. Such a chain takes a lattice at once.
+_EARLY, _PLAINLY_SLOW = 200, 6
 #: Some state is slow if its factor is above this. Among a thousand of them, noise stays under it.
 _SLOW_STATE = 4.5
 _LONGEST_WAIT = 100
 #: A lattice is fitted to every third draw, of a path no longer than this, and is then tried out.
 _THINNING, _LONGEST_PATH, _TRIALS = 3, 100_000, 16
+#: A pass over it gives as many of these draws as leave the factor under this.
+_TURNS, _IN_TURNS = (4, 2, 1), 3.0
 
 
 @dataclass(eq=False)
@@ -58,6 +63,8 @@ class RoundsUpdate(Update):
             self._waits.append(1 / max(self.joint.latest_acceptance, 1 / _LONGEST_WAIT))
             if iteration % _THINNING == 0 and self.joint.space.series.length <= _LONGEST_PATH:
                 self._paths.append(values[self._whole].astype(np.float32))
+        if iteration == _EARLY and self._slowness()[0] > _PLAINLY_SLOW:
+            self._take_lattices(values)
         if iteration in (_FIRST[-1], _SECOND[-1]):
             self._decide(values)
         if iteration == _SECOND[-1]:
@@ -73,40 +80,49 @@ class RoundsUpdate(Update):
 
     def _decide(self, values: np.ndarray) -> None:
         joint, (factor, slow_state) = self.joint, self._slowness()
-        was_summed = joint.lattices is not None
+        was_summed, self._draws, self._waits = joint.summed is not None, [], []
         if was_summed or factor > _LET_BE or slow_state:
-            joint.lattices = self._lattices(values) or joint.lattices
-        if joint.lattices and not was_summed:
-            self.rounds, self.sweeps = 1, 0
+            self._take_lattices(values)
+        if joint.summed and not was_summed:
             return
-        # A lattice's first draws, with proposals yet to catch up, make it look slower than it is.
-        let_be = _LET_BE + 1.5 * was_summed
-        self.rounds = math.ceil(min(factor / _AIM, _MOST)) if factor > let_be else 1
-        self.sweeps += 2 * (slow_state and not joint.lattices)
+        self.rounds = math.ceil(min(factor / _AIM, _MOST)) if factor > _LET_BE else 1
+        if joint.summed:
+            joint.summed.turns = self._turns(factor)
+        self.sweeps += 2 * (slow_state and not joint.summed)
         wary = self.sweeps > 0
         if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):
             self._sweep = PathUpdate(joint.space, WIDTH, True, wary)
             self._sweep.start(values, self._rng, relocate=False)
 
     def _slowness(self) -> tuple[float, bool]:
-        """The worst parameter's inefficiency factor for one round, and whether a state is slow."""
+        """The worst parameter's factor for one round and one turn, and whether a state is slow."""
         parameters, states = np.split(inefficiencies(np.array(self._draws)), [len(self._own)])
         # Moves that are nearly sure to fail show trouble that a short run may not yet have met.
         # One long visit to a tail is no such sign.
         wait = np.median([part.mean() for part in np.array_split(self._waits, 4)])
-        self._draws, self._waits = [], []
-        factor = max(1 + self.rounds * (parameters.max() - 1), 2 * wait - 1)
-        return factor, bool(states.max() > _SLOW_STATE)
+        excess = max(self.rounds * (parameters.max() - 1), 2 * (wait - 1))
+        turns = self.joint.summed.turns if self.joint.summed else 1
+        return 1 + excess / turns, bool(states.max() > _SLOW_STATE)
 
-    def _lattices(self, values: np.ndarray) -> Lattices | None:
-        """None unless they move about as freely as the plain move, which rounding may prevent."""
-        joint, trial, stream = self.joint, values.copy(), new_stream(self._rng)
+    def _turns(self, factor: float) -> int:
+        """One, if another step moves what the density reads: that would waste the rest."""
+        program = self.joint.space.program
+        alone = program.last_given < 0 and len(self._own) == len(program.coordinates)
+        return next((n for n in _TURNS if alone and 1 + n * (factor - 1) < _IN_TURNS), 1)
+
+    def _take_lattices(self, values: np.ndarray) -> None:
+        """Unless they move less freely than the present move, as rounding may make them."""
+        joint, program = self.joint, self.joint.space.program
         if not self._paths:
-            return None
+            return
         try:
-            lattices = Lattices(joint.space.program, self._own, np.array(self._paths))
+            moves = LatticeMoves(program, Lattices(program, self._own, np.array(self._paths)))
         except NotImplementedError:
-            return None
-        given = joint.fitted.density, joint.proposal.proposal, trial, stream
-        acceptance = np.mean([lattices.move(*given) for _ in range(_TRIALS)])
-        return lattices if acceptance > 0.7 * joint.acceptance else None
+            return
+        given = joint.proposal.proposal, values.copy(), new_stream(self._rng)
+        if not np.mean([moves.move(*given) for _ in range(_TRIALS)]) > 0.7 * joint.acceptance:
+            return
+        if not joint.summed:
+            self.rounds, self.sweeps, self._draws, self._waits = 1, 0, [], []
+            joint.proposal.moves.clear()
+        joint.summed, moves.turns = moves, self._turns(1.0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.lattices import Lattices
+from pymc_pgas.inference.lattice_moves import LatticeMoves
 from pymc_pgas.inference.roles import StateSpace
 from pymc_pgas.inference.starts import RESTARTS, is_flat
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
@@ -39,7 +39,7 @@ class WhitenedUpdate(Update):
         self._wide = np.isin(coordinates, self.space.wide)
         self._own = np.isin(coordinates, self.owned) & ~self._wide
         self.acceptance, self._iteration = 1.0, 0
-        self.lattices: Lattices | None = None
+        self.summed: LatticeMoves | None = None  # in place of the independence proposals
         self._search(values, relocate)
 
     def review(self, values: np.ndarray, iteration: int) -> None:
@@ -122,6 +122,10 @@ class WhitenedUpdate(Update):
         return (ridge, level / (level @ ridge)) if offsets and level @ ridge > 0 else None
 
     @property
+    def midway(self) -> bool:
+        return self.summed is not None and self.summed.midway
+
+    @property
     def poor(self) -> bool:
         return self.acceptance < 0.6 or not self.fitted.works
 
@@ -132,18 +136,20 @@ class WhitenedUpdate(Update):
         and with fitted sites.
         """
         self._iteration += 1
-        poor = self.poor
-        for _ in range(2 if poor else 1):
-            if self.lattices:
-                given = self.fitted.density, self.proposal.proposal, values, stream
-                acceptance = self.lattices.move(*given)
-            else:
+        poor, fresh = self.poor, not self.midway
+        if self.summed:
+            acceptance = self.summed.move(self.proposal.proposal, values, stream)
+        else:
+            for _ in range(2 if poor else 1):
                 acceptance = self._move(self.quick, values, stream, INDEPENDENT, 1.0)
+        if tuning and fresh:
+            self.proposal.record()
         chance = 1.0 if poor else 0.25 if tuning else 0.02
-        guide = self.quick if self.lattices else self.careful
-        walk = self._move(guide, values, stream, self.proposal.scale, chance)
+        guide = self.quick if self.summed else self.careful
+        scale = self.proposal.scale
+        walk = np.nan if self.midway else self._move(guide, values, stream, scale, chance)
         self.latest_acceptance, self._walk = acceptance, walk
-        return {"accept_rate": acceptance, "proposal_scale": self.proposal.scale}
+        return {"accept_rate": acceptance, "proposal_scale": scale}
 
     def usual_ranges(self) -> list[tuple[int, float, float]]:
         """Each parameter of φ and σ, with the bounds of two standard deviations round its mean."""
@@ -176,7 +182,7 @@ class WhitenedUpdate(Update):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
-            following = None if self.lattices else self._following(centre)
+            following = None if self.summed else self._following(centre)
             self.careful = following or self.fitted.guide
             thetas = np.array(self._thetas[self._refitted :])
             if following:
@@ -184,8 +190,10 @@ class WhitenedUpdate(Update):
             else:
                 self.quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3)
             self._refitted = len(self._thetas)
-        if len(self._thetas) >= 2 * _BEND_EVERY and len(self._thetas) % _BEND_EVERY == 0:
-            self.proposal.learn_bends(np.array(self._thetas[len(self._thetas) // 4 :]))
+        if (count := len(self._thetas)) >= 2 * _BEND_EVERY and count % _BEND_EVERY == 0:
+            self.proposal.learn_bends(np.array(self._thetas[count // 4 :]))
+            if count % (2 * _BEND_EVERY) == _BEND_EVERY:
+                self.proposal.learn_densities()
 
     def _following(self, centre: np.ndarray) -> Guide | None:
         in_use = self.careful.passes > 0

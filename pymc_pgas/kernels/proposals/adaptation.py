@@ -3,16 +3,24 @@
     log λ += γ (acceptance - target);   mean += γ (u - mean);   Σ += γ ((u - mean)(u - mean)' - Σ)
 
 The mean and Σ take shorter steps than λ, since independence proposals need them to be precise.
+Where the log density is nearly one function of u, a shape that is matched to that takes over.
 """
 
 import contextlib
+from collections import deque
 
 import numpy as np
+from scipy.special import softmax
 
 from pymc_pgas.kernels.proposals import far_side
-from pymc_pgas.kernels.proposals.bends import fit_bends
+from pymc_pgas.kernels.proposals.bends import LAYERS, fit_bends
+from pymc_pgas.kernels.proposals.matching import match_bends
 from pymc_pgas.kernels.proposals.metropolis import Proposal
 from pymc_pgas.kernels.simd.lanes import allocate
+
+#: Degrees of freedom. A proposal that is fitted to draws needs heavier tails, to cover its errors.
+_BY_DRAWS, _BY_DENSITIES = 4, 8
+_MOST_MOVES = 256
 
 
 class AdaptiveProposal:
@@ -29,42 +37,66 @@ class AdaptiveProposal:
         size = len(mean)
         self.covariance = root @ root.T
         triangle = np.transpose(np.linalg.qr(root.T, mode="r"))
-        self.proposal = Proposal(
+        self.proposal = self._adapted = Proposal(
             np.array(basis, float, order="C"),
             np.array(projection, float, order="C"),
             np.array(mean, float),
             np.ascontiguousarray(triangle * np.sign(np.diag(triangle))),
-            np.zeros((3, size, size)),
+            np.zeros((LAYERS, size, size)),
+            _BY_DRAWS,
             tries,
             float(6 + size + 8 * np.sqrt(size)),
             allocate(size),
             allocate(size),
             allocate(1),
+            allocate(2),
             allocate(far_side.ROWS),
         )
         #: The length of the random walk's steps, √λ.
         self.scale = float(2.4 / np.sqrt(size))
         self._target = 0.7 if tries > 1 else 0.44 if size == 1 else 0.3
         self._points, self._walks = 20 + 10 * size, 5
+        self.moves: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MOST_MOVES)
 
     def learn_shape(self, theta: np.ndarray, robust: bool = False) -> None:
         """If `robust`, a draw in a tail counts as one at its edge, and cannot swamp the rest."""
         self._points += 1
-        rate, mean = 2 / self._points, self.proposal.mean
-        gap = self.proposal.projection @ theta - mean
+        rate, adapted = 2 / self._points, self._adapted
+        gap = adapted.projection @ theta - adapted.mean
         if robust:
-            standard = np.linalg.solve(self.proposal.cholesky, gap)
-            gap /= max(1.0, np.sqrt(standard @ standard / self.proposal.far))
-        mean += rate * gap
+            standard = np.linalg.solve(adapted.cholesky, gap)
+            gap /= max(1.0, np.sqrt(standard @ standard / adapted.far))
+        adapted.mean[:] += rate * gap
         self.covariance += rate * (gap[:, None] * gap - self.covariance)
         if self._points % 8 == 0:
             with contextlib.suppress(np.linalg.LinAlgError):
-                self.proposal.cholesky[:] = np.linalg.cholesky(self.covariance)
+                adapted.cholesky[:] = np.linalg.cholesky(self.covariance)
 
     def learn_bends(self, thetas: np.ndarray) -> None:
+        adapted = self._adapted
+        adapted.bends[:] = fit_bends(self._standard(thetas @ adapted.projection.T))
+
+    def record(self) -> None:
+        """Keep the lanes of the independent move just made, for `learn_densities`."""
         proposal = self.proposal
-        gaps = thetas @ proposal.projection.T - proposal.mean
-        proposal.bends[:] = fit_bends(np.linalg.solve(proposal.cholesky, gaps.T).T)
+        if np.isfinite(proposal.logs[1, 0]) and (proposal.logs < np.inf).all():
+            points = proposal.mean + (proposal.cholesky @ proposal.points).T
+            self.moves.append((points, proposal.logs.copy()))
+
+    def learn_densities(self) -> None:
+        """Match the proposal to the latest lanes' log densities, or else follow the draws."""
+        self.proposal = adapted = self._adapted
+        if self.moves:
+            points, logs = map(np.array, zip(*self.moves, strict=True))
+            bends = match_bends(self._standard(points), logs[:, 0], softmax(logs[:, 1], axis=1))
+            if bends is not None:
+                mean, root = adapted.mean.copy(), adapted.cholesky.copy()
+                self.proposal = adapted._replace(
+                    mean=mean, cholesky=root, bends=bends, degrees=_BY_DENSITIES
+                )
+
+    def _standard(self, points: np.ndarray) -> np.ndarray:
+        return (points - self._adapted.mean) @ np.linalg.inv(self._adapted.cholesky).T
 
     def learn_scale(self, acceptance: float) -> None:
         self._walks += 1

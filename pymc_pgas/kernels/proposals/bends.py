@@ -3,20 +3,38 @@
 As φ nears 1, the data say less and less of μ. As jumps grow common, they fix the jumps' size. So
 each coordinate v_j of a point comes from a standard step s_j, and from the coordinates before it:
 
-    v_j = quadratic(v_<j) + exp(linear(v_<j)) s_j
+    v_j = quadratic(v_<j) + exp(linear(v_<j)) s_j (1 + stretch |s_j|)
+
+Each side has a stretch of its own, which makes a normal tail exponential, as that of a logit is.
 """
 
 import numpy as np
 
-from pymc_pgas.kernels.jit import Matrix, Stack, routine
-from pymc_pgas.kernels.simd.lanes import Lanes, at_least, at_most, exp, get, put, repeat
+from pymc_pgas.kernels.jit import Matrix, Stack, formula, routine
+from pymc_pgas.kernels.simd.lanes import (
+    Lanes,
+    at_least,
+    at_most,
+    exp,
+    get,
+    log,
+    put,
+    repeat,
+    sqrt,
+)
 
 #: The layers of `bends`. Each is (j, k): v_k's coefficients, and on the diagonal the constants.
-SLOPE, CURVE, SPREAD = range(3)
-#: Further out than this, a coordinate bends the later ones no more.
-_REACH = 3.0
+#: The last two are the stretches, and have only that diagonal.
+SLOPE, CURVE, SPREAD, BELOW, ABOVE = range(LAYERS := 5)
+#: Beyond the first distance a coordinate bends the later ones less, and beyond the second no more.
+_NEAR, _FAR, _LESS = 3.0, 12.0, 0.4
 #: A coefficient within this many standard errors of zero is dropped.
 _CLEAR = 2.0
+
+
+def hold(v: np.ndarray) -> np.ndarray:
+    """A coordinate as it enters the bends of later ones."""
+    return (1 - _LESS) * np.clip(v, -_NEAR, _NEAR) + _LESS * np.clip(v, -_FAR, _FAR)
 
 
 @routine
@@ -24,10 +42,17 @@ def _frame(bends: Stack, points: Matrix, j: int) -> tuple[Lanes, Lanes]:
     """The centre of v_j, and its log spread."""
     centre, spread = repeat(bends[SLOPE, j, j]), repeat(bends[SPREAD, j, j])
     for k in range(j):
-        v = at_most(at_least(get(points, k), -_REACH), _REACH)
+        v = at_most(at_least(get(points, k), -_FAR), _FAR)
+        v = (1 - _LESS) * at_most(at_least(v, -_NEAR), _NEAR) + _LESS * v
         centre += v * (bends[SLOPE, j, k] + v * bends[CURVE, j, k])
         spread += v * bends[SPREAD, j, k]
     return centre, spread
+
+
+@formula
+def _stretch(bends: Stack, j: int, x: Lanes) -> Lanes:
+    """|x|, times the stretch of its side."""
+    return bends[ABOVE, j, j] * at_least(x, 0.0) - bends[BELOW, j, j] * at_most(x, 0.0)
 
 
 @routine
@@ -36,8 +61,9 @@ def bend(bends: Stack, steps: Matrix, points: Matrix) -> Lanes:
     log_jacobian = repeat(0.0)
     for j in range(len(steps)):
         centre, spread = _frame(bends, points, j)
-        put(points, j, centre + exp(spread) * get(steps, j))
-        log_jacobian += spread
+        stretch = _stretch(bends, j, get(steps, j))
+        put(points, j, centre + exp(spread) * get(steps, j) * (1 + stretch))
+        log_jacobian += spread + log(1 + 2 * stretch)
     return log_jacobian
 
 
@@ -45,7 +71,8 @@ def bend(bends: Stack, steps: Matrix, points: Matrix) -> Lanes:
 def straighten(bends: Stack, points: Matrix, steps: Matrix) -> None:
     for j in range(len(steps)):
         centre, spread = _frame(bends, points, j)
-        put(steps, j, (get(points, j) - centre) / exp(spread))
+        gap = (get(points, j) - centre) / exp(spread)
+        put(steps, j, gap / (0.5 + sqrt(0.25 + _stretch(bends, j, gap))))
 
 
 def fit_bends(points: np.ndarray) -> np.ndarray:
@@ -54,7 +81,7 @@ def fit_bends(points: np.ndarray) -> np.ndarray:
     Each coordinate keeps its mean and variance, which the adaptive rule follows more closely.
     """
     size = points.shape[1]
-    bends, held = np.zeros((3, size, size)), np.clip(points, -_REACH, _REACH)
+    bends, held = np.zeros((LAYERS, size, size)), hold(points)
     # A chain that has hardly moved would be fitted exactly.
     if min(len(np.unique(each)) for each in held.T) < 20 * size:
         return bends

@@ -3,13 +3,12 @@
 Where ℓ_t is far from normal, as with jumps or with leverage under heavy tails, θ sets the shape of
 each innovation, and so z holds θ back. But a sum over evenly spaced points is nearly the integral
 of any smooth shape. Each day has a few such points, one of which is its state, and the paths
-through them are a hidden Markov model. One backward pass sums it, for the θ in every lane. The move
-chooses θ by those sums, and then draws a path.
+through them are a hidden Markov model. One backward pass sums it, for the θ in every lane, and each
+lane then draws a path. The sums are of a rough density, but the lanes are weighed by the true one.
 
-The sums are of a rough density. A last Metropolis step, by the true one over it, keeps all exact.
+That is dear, and most of the eight lanes are good draws. So several are taken, in turn.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ import numpy as np
 from pymc_pgas.kernels.jit import (
     Floats,
     IndexMatrix,
+    Indices,
     Matrix,
     Singles,
     Stream,
@@ -37,7 +37,8 @@ from pymc_pgas.kernels.particles.density import (
     log_likelihood,
     prepare,
 )
-from pymc_pgas.kernels.proposals.metropolis import Proposal, choose, propose, standardise
+from pymc_pgas.kernels.proposals.metropolis import Proposal, propose, standardise, weigh_lanes
+from pymc_pgas.kernels.proposals.turns import take_turns
 from pymc_pgas.kernels.simd.lanes import (
     Lanes,
     address,
@@ -47,26 +48,28 @@ from pymc_pgas.kernels.simd.lanes import (
     entry,
     exp,
     first_lane,
+    gather,
     get,
+    is_below,
     log,
     put,
     repeat,
     with_first,
 )
 from pymc_pgas.kernels.simd.random import uniform
-from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The columns of `places`. The day's points, and its steps, begin at these distances in spacings.
 CENTRE, LOWEST, SHORTEST, _FIRST = range(PLACES := 4)
 #: Of `counts`: how many points and steps a day may have, and where its densities begin.
-#: Then, for one move: how many it has; the index that its shortest step adds; and its two states.
-MOST_POINTS, MOST_STEPS, DENSITIES, _POINTS, _STEPS, _SKIP, _OLD, _NEW = range(COUNTS := 8)
+#: Then, for one move: how many it has; the index that its shortest step adds; and its state's.
+MOST_POINTS, MOST_STEPS, DENSITIES, _POINTS, _STEPS, _SKIP, _PRESENT = range(COUNTS := 7)
 #: The rows of `work`. The rough density reads the first six.
 _BEFORE, _NOW, _SPACING, _INTERCEPT, _PHI, _PRECISION = range(FRAME := 6)
-_LEVEL, _SPARE = FRAME, FRAME + 1
-WORK = _SPARE + 2 * BLOCK + 1
+_LEVEL, SPARE = FRAME, FRAME + 1
 #: The rough density takes this many points at once, so that their arithmetic overlaps.
 BATCH = 4
+#: The chance that a move takes the wide lattice, for a path that lies within the usual one.
+_SELDOM = 0.1
 
 
 class Lattice(NamedTuple):
@@ -84,7 +87,8 @@ class Lattice(NamedTuple):
     densities: Singles  # (day, step, point of the day before): of that step and all later days
     sums: Singles  # for each point of a day, the density of all later days; up to a factor
     later: Singles  # the same, in the order of the steps that reach them
-    work: Matrix
+    paths: Matrix  # (day, lane)
+    work: Matrix  # with spare rows for a block of days, or for a day's steps
 
 
 @formula
@@ -97,39 +101,58 @@ def _trend(density: Density, lattice: Lattice, row: int) -> Lanes:
 
 
 @formula
-def _point(lattice: Lattice, day: int, index: float) -> Lanes:
+def _point(lattice: Lattice, day: int, index: Lanes) -> Lanes:
     centre, first = entry(lattice.places, (day, CENTRE)), entry(lattice.places, (day, _FIRST))
     return centre + get(lattice.work, _LEVEL) + get(lattice.work, _SPACING) * (first + index)
 
 
 @routine
-def _lay(density: Density, lattice: Lattice, values: Floats) -> None:
-    """Lay the lattice through the path. A state or a step that lies beyond it stays as it is."""
-    places, counts = lattice.places, lattice.counts
+def _lay(density: Density, lattice: Lattice, values: Floats) -> bool:
+    """Lay the lattice through the path, and say whether it holds all of it.
+
+    A state or a step that lies beyond it stays as it is.
+    """
+    places, counts, holds = lattice.places, lattice.counts, True
     counts[0, _POINTS] = 1
     level, unit = lattice.work[_LEVEL, 0], 1 / lattice.work[_SPACING, 0]
     for day in range(1, density.length + 1):
         place = (values[density.path_start + day - 1] - level - places[day, CENTRE]) * unit
         inside = 0 <= place - places[day, LOWEST] < counts[day, MOST_POINTS]
         index = int(place - places[day, LOWEST]) if inside else 0
-        places[day, _FIRST], counts[day, _OLD] = place - index, index
+        places[day, _FIRST], counts[day, _PRESENT] = place - index, index
         counts[day, _POINTS] = counts[day, MOST_POINTS] if inside else 1
+        holds &= inside
 
         skip = np.ceil(places[day, SHORTEST] - places[day, _FIRST] + places[day - 1, _FIRST])
-        step = index - counts[day - 1, _OLD]
+        step = index - counts[day - 1, _PRESENT]
         inside = 0 <= step - skip < counts[day, MOST_STEPS]
         counts[day, _SKIP] = int(skip) if inside else step
         counts[day, _STEPS] = counts[day, MOST_STEPS] if inside else 1
+        holds &= inside
+    return holds
 
 
 @routine
-def _sum_backwards(density: Density, lattice: Lattice, values: Floats) -> Lanes:
-    """The log of the rough density of the paths, summed over them all, less `_constant`."""
+def _holds(lattice: Lattice) -> Lanes:
+    """1 in each lane of which `_lay` would say so, and else 0."""
+    places, counts, work = lattice.places, lattice.counts, lattice.work
+    holds, before, unit = repeat(1.0), repeat(0.0), 1 / get(work, _SPACING)
+    for day in range(1, len(counts)):
+        place = (get(lattice.paths, day) - get(work, _LEVEL) - places[day, CENTRE]) * unit
+        index, step = place - places[day, LOWEST], place - before - places[day, SHORTEST]
+        holds *= is_below(index, counts[day, MOST_POINTS]) - is_below(index, 0.0)
+        holds *= is_below(step, counts[day, MOST_STEPS]) - is_below(step, 0.0)
+        before = place
+    return holds
+
+
+@routine
+def _sum_backwards(density: Density, lattice: Lattice, values: Floats) -> None:
     table, counts, work = density.table, lattice.counts, lattice.work
     sums, later = lattice.sums, lattice.later
     for i in range(counts[-1, _POINTS]):
         put(sums, i, 1.0)
-    result, product, scale = repeat(0.0), repeat(1.0), repeat(1.0)
+    scale = repeat(1.0)
     for day in range(density.length, 0, -1):
         if day == density.length or day == 1:
             put(work, _INTERCEPT, get(table, INTERCEPT if day > 1 else FIRST_MEAN))
@@ -148,105 +171,81 @@ def _sum_backwards(density: Density, lattice: Lattice, values: Floats) -> Lanes:
         whole = repeat(0.0)
         for i in range(entry(counts, (day - 1, _POINTS))):
             whole += get(sums, i)
-        scale, product = 1 / whole, product * whole
-        if day % 8 == 1:
-            result, product = result + log(product), repeat(1.0)
-    return at_least(result, -np.inf)
-
-
-@formula
-def _constant(density: Density, lattice: Lattice) -> Lanes:
-    """The prior; and the normals' constants, with the Jacobian from a state to its place."""
-    table, spacing = density.table, get(lattice.work, _SPACING)
-    first, later = log(spacing / get(table, FIRST_SD)), log(spacing / get(table, SIGMA))
-    return get(table, LOG_PRIOR) + first + (density.length - 1) * later
+        scale = 1 / whole
 
 
 @routine
-def _walk_forwards(lattice: Lattice, path: int, lane: int, stream: Stream) -> float:
-    """The log of a path's chance, among those of a lane. The new path is drawn on the way."""
-    counts, densities, i, result, product = lattice.counts, lattice.densities, 0, 0.0, 1.0
+def _walk_forwards(lattice: Lattice, stream: Stream) -> Lanes:
+    """Draw a path in each lane but the first, which keeps its own. Returns their log chances."""
+    counts, densities, work = lattice.counts, lattice.densities, lattice.work
+    i, result, product = repeat(0.0), repeat(0.0), repeat(1.0)
     for day in range(1, len(counts)):
-        first, stride = entry(counts, (day, DENSITIES)) + i, entry(counts, (day - 1, MOST_POINTS))
-        steps, skip, whole = entry(counts, (day, _STEPS)), entry(counts, (day, _SKIP)), 0.0
+        first, stride = entry(counts, (day, DENSITIES)), entry(counts, (day - 1, MOST_POINTS))
+        steps, skip, whole = entry(counts, (day, _STEPS)), entry(counts, (day, _SKIP)), repeat(0.0)
         for d in range(steps):
-            whole += entry(densities, (first + d * stride, lane))
-        if path == _NEW:
-            if day % WIDTH == 1:
-                put(lattice.work, _SPARE, uniform(stream))
-            rest, step = whole * entry(lattice.work, (_SPARE, day % WIDTH)), 0
-            for d in range(steps - 1):
-                rest -= entry(densities, (first + d * stride, lane))
-                step += rest > 0
-            counts[day, _NEW] = i + skip + step
-        step = entry(counts, (day, path)) - i - skip
-        product *= entry(densities, (first + step * stride, lane)) / whole
-        i += skip + step
-        if not product > 1e-200:
-            result, product = result + np.log(product), 1.0
-    return result + np.log(product)
+            whole += gather(densities, first + d * stride, i)
+            put(work, SPARE + d, whole)
+        target, step = whole * uniform(stream), repeat(0.0)
+        for d in range(steps - 1):
+            step += is_below(get(work, SPARE + d), target)
+        step = with_first(step, entry(counts, (day, _PRESENT)) - skip - i)
+        product *= gather(densities, first, i + step * stride) / whole
+        # At a θ that is impossible the densities are NaN, and the path must not leave the lattice.
+        i = at_most(at_least(i + skip + step, 0.0), entry(counts, (day, _POINTS)) - 1)
+        put(lattice.paths, day, _point(lattice, day, i))
+        if day % 8 == 0:
+            result, product = result + log(product), repeat(1.0)
+    return result + log(product)
 
 
 @routine
 def _log_true(density: Density, lattice: Lattice, values: Floats) -> Lanes:
-    """What the rough density stands for: of the old path in the first lane, and else the new."""
-    table, counts, work, result = density.table, lattice.counts, lattice.work, repeat(0.0)
+    """The log density of each lane's θ and path, with the Jacobian from a state to its place."""
+    table, paths, work = density.table, lattice.paths, lattice.work
     intercept, phi, precision = get(table, FIRST_MEAN), repeat(0.0), 1 / get(table, FIRST_SD)
-    x, later, terms = repeat(0.0), 1 / get(table, SIGMA), _SPARE + BLOCK + 1
+    spacing, later = get(work, _SPACING), 1 / get(table, SIGMA)
+    result = get(table, LOG_PRIOR) + log(spacing * precision)
+    result += (density.length - 1) * log(spacing * later)
     for start in range(0, density.length, BLOCK):
         stop = min(start + BLOCK, density.length)
-        put(work, _SPARE, x)
+        previous, current = address(paths, start), address(paths, start + 1)
+        log_likelihood(density, values, previous, current, address(work, SPARE), start, stop)
         for t in range(start, stop):
-            mean, new = intercept + phi * x, _point(lattice, t + 1, entry(counts, (t + 1, _NEW)))
-            x = with_first(new, entry(values, (density.path_start + t,)))
-            w = (x - mean) * precision
-            result -= 0.5 * w * w
-            put(work, _SPARE + 1 + t - start, x)
+            w = (get(paths, t + 1) - intercept - phi * get(paths, t)) * precision
+            result += get(work, SPARE + t - start) - 0.5 * w * w
             intercept, phi, precision = get(table, INTERCEPT), get(table, PHI), later
-        states = address(work, _SPARE), address(work, _SPARE + 1)
-        log_likelihood(density, values, states[0], states[1], address(work, terms), start, stop)
-        for k in range(stop - start):
-            result += get(work, terms + k)
     return result
-
-
-@formula
-def _follow_theta(density: Density, lattice: Lattice, values: Floats) -> None:
-    prepare(density, values)
-    put(lattice.work, _LEVEL, _trend(density, lattice, 0))
-    put(lattice.work, _SPACING, exp(_trend(density, lattice, 1)))
 
 
 @late_kernel
 def lattice_move(
-    density: Density, lattice: Lattice, proposal: Proposal, values: Floats, stream: Stream
+    density: Density,
+    usual: Lattice,
+    wide: Lattice,
+    proposal: Proposal,
+    values: Floats,
+    stream: Stream,
+    lanes: Indices,
 ) -> float:
-    """Move θ and the path by independent proposals, and return the chance that θ had of moving."""
-    table, work = density.table, lattice.work
+    """Fill the lanes with independent proposals of θ and their paths, and choose some in turn.
+
+    The wide lattice frees a path that has strayed, and so is always taken for one. As its chance
+    depends on the path, that is a factor of each lane's weight. The result is that of `take_turns`.
+    """
     standardise(density, proposal, values)
     log_proposal = propose(density, proposal, stream, 0.0)
-    _follow_theta(density, lattice, values)
-    _lay(density, lattice, values)
-    rough = _sum_backwards(density, lattice, values)
-    if not math.isfinite(first_lane(rough)):
-        return 0.0
-    put(proposal.log_weights, 0, at_least(_constant(density, lattice) + rough, -np.inf))
-    lane, leaving = choose(proposal, stream, log_proposal)
-    # A path's rough density is the sum over all paths, times its chance among them.
-    put(work, _SPARE, rough)
-    gain = work[_SPARE, 0] - work[_SPARE, lane]
-    gain += _walk_forwards(lattice, _OLD, 0, stream) - _walk_forwards(lattice, _NEW, lane, stream)
-
-    for k in range(THETA, THETA + len(density.coordinates)):
-        put(table, k, with_first(table[k, lane], table[k, 0]))
-    _follow_theta(density, lattice, values)
-    put(work, _SPARE, _log_true(density, lattice, values))
-    gain += work[_SPARE, 1] - work[_SPARE, 0]
-    acceptance = math.exp(min(gain, 0.0)) if math.isfinite(gain) else 0.0
-    if first_lane(uniform(stream)) < acceptance:
-        for k in range(len(density.coordinates)):
-            values[density.coordinates[k]] = table[THETA + k, 1]
-        for t in range(density.length):
-            put(work, _SPARE, _point(lattice, t + 1, entry(lattice.counts, (t + 1, _NEW))))
-            values[density.path_start + t] = work[_SPARE, 1]
-    return leaving * acceptance
+    prepare(density, values)
+    put(usual.work, _LEVEL, _trend(density, usual, 0))
+    put(usual.work, _SPACING, exp(_trend(density, usual, 1)))
+    widened = first_lane(uniform(stream)) < _SELDOM or not _lay(density, usual, values)
+    if widened:
+        _lay(density, wide, values)
+    lattice = wide if widened else usual
+    _sum_backwards(density, lattice, values)
+    log_chances = _walk_forwards(lattice, stream)
+    log_density = _log_true(density, lattice, values) - log_chances
+    log_weights = weigh_lanes(proposal, log_density, log_proposal)
+    if widened:
+        log_weights += log(1 - (1 - _SELDOM) * _holds(usual))
+    put(proposal.log_weights, 0, log_weights)
+    return take_turns(proposal.log_weights, stream, lanes)

@@ -44,12 +44,13 @@ from pymc_pgas.kernels.simd.lanes import (
     with_first,
 )
 from pymc_pgas.kernels.simd.random import normal_pair, uniform
+from pymc_pgas.kernels.simd.vector import WIDTH
 
-#: The degrees of freedom of the independence proposal, a Student-t. Even, for its χ² draw.
-DEGREES = 4
-#: Up to this many parameters, independent proposals come in opposite pairs. With more, opposite
+#: Up to this many parameters, independent proposals come in nearly opposite pairs. With more, such
 #: points are nearly equally far out in each, and the squares would mix slowly.
 MOST_OPPOSED = 4
+#: How much of its own direction the second of a pair keeps. That too is for the squares.
+_ASKEW = 0.5
 
 
 class Proposal(NamedTuple):
@@ -60,11 +61,13 @@ class Proposal(NamedTuple):
     mean: Floats
     cholesky: Matrix  # of the covariance
     bends: Stack
+    degrees: int  # of freedom of the independent proposals; even, for their χ² draw
     tries: int  # how many proposals a move weighs; at most WIDTH - 1
     far: float  # the squared distance from the mean, in standard units, at which the tails begin
     points: Matrix  # (u, lane): each lane's u, from the mean and in standard units
     steps: Matrix  # the same before they are bent
     log_weights: Matrix  # (1, lane)
+    logs: Matrix  # for tuning: the last move's log densities, and its log weights
     work: Matrix  # for `cross_over`
 
 
@@ -131,12 +134,16 @@ def _squares(steps: np.ndarray) -> Lanes:
 
 @formula
 def _oppose(proposal: Proposal) -> None:
-    """Turn each odd lane away from the one before. Each keeps its own distance from the mean."""
-    steps, distances = proposal.steps, proposal.log_weights
+    """Turn each lane of the second half away from one of the first. Its distance stays its own."""
+    steps, distances, half = proposal.steps, proposal.log_weights, WIDTH // 2
     put(distances, 0, at_least(sqrt(_squares(steps)), 1e-150))
     for j in range(len(steps)):
-        for lane in range(1, steps.shape[1], 2):
-            steps[j, lane] = -steps[j, lane - 1] * distances[0, lane] / distances[0, lane - 1]
+        for lane in range(half, WIDTH):
+            opposite = -steps[j, lane - half] * distances[0, lane] / distances[0, lane - half]
+            steps[j, lane] = opposite + _ASKEW * steps[j, lane]
+    scales = get(distances, 0) / at_least(sqrt(_squares(steps)), 1e-150)
+    for j in range(len(steps)):
+        put(steps, j, get(steps, j) * scales)
 
 
 @routine
@@ -172,9 +179,9 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
     table, steps, log_proposal = density.table, proposal.steps, repeat(0.0)
     if scale == 0:
         product = repeat(1.0)
-        for _ in range(DEGREES // 2):
+        for _ in range(proposal.degrees // 2):
             product *= uniform(stream)
-        widening = sqrt(DEGREES / (-2.0 * log(product)))
+        widening = sqrt(proposal.degrees / (-2.0 * log(product)))
     else:
         widening = repeat(scale * np.sqrt(0.5))
     for j in range(len(steps)):
@@ -192,25 +199,29 @@ def propose(density: Density, proposal: Proposal, stream: Stream, scale: float) 
         for k in range(len(density.coordinates)):
             put(table, THETA + k, get(table, THETA + k) + proposal.basis[k, j] * step)
     if scale == 0:
-        log_proposal = -0.5 * (DEGREES + len(steps)) * log(1.0 + _squares(steps) / DEGREES)
+        degrees = proposal.degrees
+        log_proposal = -0.5 * (degrees + len(steps)) * log(1.0 + _squares(steps) / degrees)
     return log_proposal - log_jacobian
 
 
-@routine
-def choose(proposal: Proposal, stream: Stream, log_proposal: Lanes) -> tuple[int, float]:
-    """The next lane, by the log densities in `log_weights`; and the chance of leaving the first."""
-    weights = proposal.log_weights
-    put(weights, 0, get(weights, 0) - log_proposal)
-    for lane in range(proposal.tries + 1, weights.shape[1]):
-        weights[0, lane] = -np.inf
-    return cross_over(weights, proposal.steps, proposal.work, stream)
+@formula
+def weigh_lanes(proposal: Proposal, log_density: Lanes, log_proposal: Lanes) -> Lanes:
+    """The lanes' log weights."""
+    put(proposal.logs, 0, at_least(log_density, -np.inf))
+    put(proposal.logs, 1, at_least(log_density - log_proposal, -np.inf))
+    return get(proposal.logs, 1)
 
 
 @routine
 def accept(
     density: Density, proposal: Proposal, values: Floats, stream: Stream, log_proposal: Lanes
 ) -> tuple[int, float]:
-    lane, acceptance = choose(proposal, stream, log_proposal)
+    """Move by the log densities in `log_weights`. Returns the lane, and the chance of leaving."""
+    weights = proposal.log_weights
+    put(weights, 0, weigh_lanes(proposal, get(weights, 0), log_proposal))
+    for lane in range(proposal.tries + 1, weights.shape[1]):
+        weights[0, lane] = -np.inf
+    lane, acceptance = cross_over(weights, proposal.steps, proposal.work, stream)
     for k in range(len(density.coordinates)):
         values[density.coordinates[k]] = density.table[THETA + k, lane]
     return lane, acceptance

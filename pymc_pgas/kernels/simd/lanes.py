@@ -150,6 +150,23 @@ def get(typing: Any, array: Any, row: Any) -> Any:
 
 
 @intrinsic
+def gather(typing: Any, array: Any, row: Any, offsets: Any) -> Any:
+    """array[row + offsets[lane], lane] in each lane."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        start = row_pointer(context, builder, signature, values)
+        places = builder.fptosi(values[2], ir.VectorType(ir.IntType(32), WIDTH))
+        result = ir.VectorType(context.get_data_type(array.dtype), WIDTH)(None)
+        for lane in map(vector.INTEGER, range(WIDTH)):
+            rows = builder.sext(builder.extract_element(places, lane), lane.type)
+            pointer = builder.gep(start, [builder.add(builder.mul(rows, lane.type(WIDTH)), lane)])
+            result = builder.insert_element(result, builder.load(pointer), lane)
+        return builder.fpext(result, DOUBLES)
+
+    return LANES(array, row, LANES), codegen
+
+
+@intrinsic
 def put(typing: Any, array: Any, row: Any, x: Any) -> Any:
     """array[row] = x."""
 
