@@ -13,12 +13,12 @@ from pymc_pgas.kernels.simd.lanes import allocate
 
 #: Several draws share one sum's error, and the likelihood's shape is sharper than a normal's.
 _FINER = 0.8
-#: A second lattice reaches further by this factor.
-_WIDER = 1.4
+#: How much further a second lattice's points reach, and its steps.
+_WIDER = 2.0, 1.4
 #: Under heavy tails any day may have an ordinary step: one within this many of their deviations.
 _ORDINARY = 2.5
 #: Limits on the wider one's steps: on an average day, for time; and in all, for memory.
-_MOST_A_DAY, _MOST_IN_ALL = 900, 2**24
+_MOST_A_DAY, _MOST_IN_ALL = 1200, 2**24
 
 
 class Spans(NamedTuple):
@@ -64,10 +64,10 @@ class Lattices:
         usual, wide = (
             _layout(
                 centres,
-                _spans(places, reach, lattice.BATCH),
-                _spans(np.diff(places, prepend=0), reach, 1, ordinary),
+                _spans(places, 1.5 * rarity * points, lattice.BATCH),
+                _spans(np.diff(places, prepend=0), 1.5 * rarity * steps, 1, ordinary),
             )
-            for reach in (1.5 * rarity, 1.5 * rarity * _WIDER)
+            for points, steps in ((1.0, 1.0), _WIDER)
         )
         self.wide = self._lattice(*wide)
         # They share their storage: a move fills only one, and may check its paths by the other.

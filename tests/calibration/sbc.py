@@ -23,7 +23,7 @@ KEPT, BINS, BATCH = 99, 10, 50
 MODELS = [name for name in SCENARIOS if name != "conjugate"]
 
 
-def ranks(scenario, count, *, length=100, tune=300, thin=6, seed=0):
+def ranks(scenario, count, *, length=100, tune=400, thin=6, seed=0):
     """The truth's rank, from 0 to KEPT, in each of ``count`` data sets, by statistic."""
     rng = np.random.default_rng(seed)
     truths = scenario.draw_prior(rng, length, count)

@@ -67,7 +67,7 @@ def test_log_densities_give_a_shape_far_more_closely_than_draws():
     weights[0], logs[0, 1:] = np.eye(8)[0], -np.inf
     bends[SPREAD] += _MARGIN * np.eye(3)
     # As many exact draws would err by about 1 / sqrt(1,600) in each entry.
-    np.testing.assert_allclose(match_bends(points, logs, weights), bends, atol=0.025)
+    np.testing.assert_allclose(match_bends(points, logs, weights).bends, bends, atol=0.025)
 
 
 def test_a_density_that_shifts_from_move_to_move_is_not_matched():
@@ -78,4 +78,4 @@ def test_a_density_that_shifts_from_move_to_move_is_not_matched():
         centres = rng.normal(0, np.sqrt(1 - width**2), (200, 1, 2))
         logs = -np.sum((points - centres) ** 2, axis=-1) / (2 * width**2)
         weights = softmax(logs + np.sum(points**2, axis=-1) / 2, axis=1)
-        assert (match_bends(points, logs, weights) is not None) == matched
+        assert (match_bends(points, logs, weights).bends is not None) == matched

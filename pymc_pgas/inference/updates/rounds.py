@@ -28,6 +28,9 @@ _LONGEST_WAIT = 100
 _THINNING, _LONGEST_PATH, _TRIALS = 3, 100_000, 16
 #: A pass over it gives as many of these draws as leave the factor under this.
 _TURNS, _IN_TURNS = (4, 2, 1), 3.0
+#: Fewer if their number times the proposal's error is above this. A shape that it fits badly may
+#: hide a small mode that tuning never met, and a visit there lasts for as many passes.
+_ERROR_IN_TURNS = 0.3
 
 
 @dataclass(eq=False)
@@ -87,7 +90,7 @@ class RoundsUpdate(Update):
             return
         self.rounds = math.ceil(min(factor / _AIM, _MOST)) if factor > _LET_BE else 1
         if joint.summed:
-            joint.summed.turns = self._turns(factor)
+            joint.summed.turns = self._turns(factor, joint.proposal.error)
         self.sweeps += 2 * (slow_state and not joint.summed)
         wary = self.sweeps > 0
         if (wary or self.rounds > 1) and not (self._sweep and self._sweep.wary == wary):
@@ -104,11 +107,14 @@ class RoundsUpdate(Update):
         turns = self.joint.summed.turns if self.joint.summed else 1
         return 1 + excess / turns, bool(states.max() > _SLOW_STATE)
 
-    def _turns(self, factor: float) -> int:
+    def _turns(self, factor: float = 1.0, error: float = 0.0) -> int:
         """One, if another step moves what the density reads: that would waste the rest."""
         program = self.joint.space.program
         alone = program.last_given < 0 and len(self._own) == len(program.coordinates)
-        return next((n for n in _TURNS if alone and 1 + n * (factor - 1) < _IN_TURNS), 1)
+        fits = (
+            n for n in _TURNS if 1 + n * (factor - 1) < _IN_TURNS and n * error <= _ERROR_IN_TURNS
+        )
+        return next(fits, 1) if alone else 1
 
     def _take_lattices(self, values: np.ndarray) -> None:
         """Unless they move less freely than the present move, as rounding may make them."""
@@ -125,4 +131,4 @@ class RoundsUpdate(Update):
         if not joint.summed:
             self.rounds, self.sweeps, self._draws, self._waits = 1, 0, [], []
             joint.proposal.moves.clear()
-        joint.summed, moves.turns = moves, self._turns(1.0)
+        joint.summed, moves.turns = moves, self._turns()

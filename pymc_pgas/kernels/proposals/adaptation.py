@@ -56,6 +56,8 @@ class AdaptiveProposal:
         self.scale = float(2.4 / np.sqrt(size))
         self._target = 0.7 if tries > 1 else 0.44 if size == 1 else 0.3
         self._points, self._walks = 20 + 10 * size, 5
+        #: That of the last match to log densities, whether or not it was close enough to use.
+        self.error = 0.0
         self.moves: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MOST_MOVES)
 
     def learn_shape(self, theta: np.ndarray, robust: bool = False) -> None:
@@ -86,14 +88,16 @@ class AdaptiveProposal:
     def learn_densities(self) -> None:
         """Match the proposal to the latest lanes' log densities, or else follow the draws."""
         self.proposal = adapted = self._adapted
-        if self.moves:
-            points, logs = map(np.array, zip(*self.moves, strict=True))
-            bends = match_bends(self._standard(points), logs[:, 0], softmax(logs[:, 1], axis=1))
-            if bends is not None:
-                mean, root = adapted.mean.copy(), adapted.cholesky.copy()
-                self.proposal = adapted._replace(
-                    mean=mean, cholesky=root, bends=bends, degrees=_BY_DENSITIES
-                )
+        if not self.moves:
+            return
+        points, logs = map(np.array, zip(*self.moves, strict=True))
+        weights = softmax(logs[:, 1], axis=1)
+        bends, self.error = match_bends(self._standard(points), logs[:, 0], weights)
+        if bends is not None:
+            mean, root = adapted.mean.copy(), adapted.cholesky.copy()
+            self.proposal = adapted._replace(
+                mean=mean, cholesky=root, bends=bends, degrees=_BY_DENSITIES
+            )
 
     def _standard(self, points: np.ndarray) -> np.ndarray:
         return (points - self._adapted.mean) @ np.linalg.inv(self._adapted.cholesky).T

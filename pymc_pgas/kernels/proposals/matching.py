@@ -4,6 +4,8 @@ Draws tell a shape only to within their noise, and tell little of a tail. The lo
 proposals, the rejected ones too, tell it nearly exactly. So the bends are found by least squares.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -18,6 +20,11 @@ _MOST_ERROR = 0.4
 _MOST_LOSS = 0.5
 
 
+class Match(NamedTuple):
+    bends: np.ndarray | None  # unless they are too far from the posterior
+    error: float  # the variance of the log densities that is left
+
+
 def _coefficients(size: int) -> np.ndarray:
     """Which entries of the bends are in use."""
     used = np.tril(np.ones((LAYERS, size, size), bool))
@@ -25,10 +32,8 @@ def _coefficients(size: int) -> np.ndarray:
     return used
 
 
-def match_bends(
-    points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray
-) -> np.ndarray | None:
-    """The bends that make a standard normal most like the posterior, if they come near it.
+def match_bends(points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray) -> Match:
+    """The bends that make a standard normal most like the posterior.
 
     `points` is (move, lane, coordinate), in standard units. The log densities of each move may
     lack a constant of its own, and its weights add up to 1.
@@ -37,7 +42,7 @@ def match_bends(
     layer, j, k = np.nonzero(used)
     # It takes as many effective points as coefficients.
     if len(points) ** 2 / np.sum(weights**2) < len(layer):
-        return None
+        return Match(None, 0.0)
     features = np.where(j == k, 1, held[..., k] ** np.where(layer == CURVE, 2, 1))
     weights = weights[..., None]
     log_densities = np.where(weights > 0, log_densities[..., None], 0)
@@ -67,9 +72,9 @@ def match_bends(
     losses = _surprise(bends, points, held)[0] - np.sum(points**2, axis=-1, keepdims=True) / 2
     error, loss = 2 * fit.cost / len(points), np.sum(weights * losses) / len(points)
     if not (error < _MOST_ERROR and loss < _MOST_LOSS):
-        return None
+        return Match(None, error)
     bends[SPREAD] += _MARGIN * np.eye(len(bends[SPREAD]))
-    return bends
+    return Match(bends, error)
 
 
 def _surprise(
