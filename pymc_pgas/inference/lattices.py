@@ -45,7 +45,7 @@ class Lattices:
         # In deviations, a sum errs by exp(-2 π² / spacing²) a day, and a state strays about as
         # seldom as exp(-reach² / 2). Both must fall as the days grow many.
         rarity = np.sqrt(np.log(max(program.length, 1000)) + 1.5)
-        sizes = _innovation_sizes(gaps)
+        reach, sizes = 1.5 * rarity, _innovation_sizes(gaps)
         spacing = np.linalg.lstsq(design, np.log(_FINER * 2 * np.pi / rarity * sizes))[0]
         units = np.exp(design @ spacing)
         # The first column is for the point before the path.
@@ -64,8 +64,8 @@ class Lattices:
         usual, wide = (
             _layout(
                 centres,
-                _spans(places, 1.5 * rarity * points, lattice.BATCH),
-                _spans(np.diff(places, prepend=0), 1.5 * rarity * steps, 1, ordinary),
+                _spans(places, reach * points, lattice.BATCH),
+                _spans(np.diff(places, prepend=0), reach * steps, 1, ordinary),
             )
             for points, steps in ((1.0, 1.0), _WIDER)
         )

@@ -27,10 +27,10 @@ _LONGEST_WAIT = 100
 #: A lattice is fitted to every third draw, of a path no longer than this, and is then tried out.
 _THINNING, _LONGEST_PATH, _TRIALS = 3, 100_000, 16
 #: A pass over it gives as many of these draws as leave the factor under this.
-_TURNS, _IN_TURNS = (4, 2, 1), 3.0
+_TURNS, _MOST_FACTOR = (4, 2, 1), 3.0
 #: Fewer if their number times the proposal's error is above this. A shape that it fits badly may
 #: hide a small mode that tuning never met, and a visit there lasts for as many passes.
-_ERROR_IN_TURNS = 0.3
+_MOST_ERROR = 0.3
 
 
 @dataclass(eq=False)
@@ -111,10 +111,8 @@ class RoundsUpdate(Update):
         """One, if another step moves what the density reads: that would waste the rest."""
         program = self.joint.space.program
         alone = program.last_given < 0 and len(self._own) == len(program.coordinates)
-        fits = (
-            n for n in _TURNS if 1 + n * (factor - 1) < _IN_TURNS and n * error <= _ERROR_IN_TURNS
-        )
-        return next(fits, 1) if alone else 1
+        load = max((factor - 1) / (_MOST_FACTOR - 1), error / _MOST_ERROR)
+        return next((n for n in _TURNS if alone and n * load < 1), 1)
 
     def _take_lattices(self, values: np.ndarray) -> None:
         """Unless they move less freely than the present move, as rounding may make them."""

@@ -32,6 +32,7 @@ def _coefficients(size: int) -> np.ndarray:
     return used
 
 
+@np.errstate(all="ignore")  # a trial of the coefficients may overflow
 def match_bends(points: np.ndarray, log_densities: np.ndarray, weights: np.ndarray) -> Match:
     """The bends that make a standard normal most like the posterior.
 
