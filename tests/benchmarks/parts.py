@@ -46,16 +46,19 @@ BY_LENGTH = 500, 2_000, 3
 
 
 def speed(options):
-    for name in options.cases or cases.CASES:
-        yield from _time_case(name, cases.CASES[name], options)
+    names = options.cases or cases.CASES
+    # The ready models are compared with each other, and so make one group.
+    ready = [name for name in names if name in cases.READY]
+    for group in ready, *([name] for name in names if name not in ready):
+        yield from _in_turn([r for name in group for r in _runs(name, cases.CASES[name], options)])
 
 
 def lengths(options):
     for length in options.lengths or cases.LENGTHS:
-        yield from _time_case(str(length), cases.of_length(length), options, BY_LENGTH)
+        yield from _in_turn(_runs(str(length), cases.of_length(length), options, BY_LENGTH))
 
 
-def _time_case(name, case, options, fixed_plan=None):
+def _runs(name, case, options, fixed_plan=None):
     default = cases.SAMPLERS if options.full and not fixed_plan else case.samplers
     rows = []
     for sampler in options.samplers or default:
@@ -70,10 +73,14 @@ def _time_case(name, case, options, fixed_plan=None):
         run, compiling = samplers.prepare(sampler, case)
         row = {"case": name, "sampler": sampler, "tune": tune, "draws": draws}
         rows += [(run, row | {"seed": seed, "compiling": compiling}) for seed in seeds]
-    # The samplers take turns, so that a drift in the machine's pace meets them alike.
+    return rows
+
+
+def _in_turn(rows):
+    """Seed by seed, so that a drift in the machine's pace meets them alike."""
     for run, row in sorted(rows, key=lambda each: each[1]["seed"]):
         result = run(row["tune"], row["draws"], row["seed"])
-        yield f"{name} {row['sampler']} {row['seed']}", row | measure(result)
+        yield f"{row['case']} {row['sampler']} {row['seed']}", row | measure(result)
 
 
 def _override(plan, options):

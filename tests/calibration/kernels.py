@@ -34,12 +34,12 @@ class Setting(NamedTuple):
     poor: bool = False
     walk: bool = False
     following: bool = False
-    lattice: bool = False
+    lattice: float = 0.0  # its reach, as a share of the usual one
 
     def __str__(self):
         particles = f"-{self.particles}_particles" if self.particles else ""
         options = "-poor_sites" * self.poor + "-walk_alone" * self.walk
-        options += "-following" * self.following + "-lattice" * self.lattice
+        options += "-following" * self.following + f"-lattice_{self.lattice}" * (self.lattice > 0)
         return f"{self.scenario}-{self.method}{particles}{options}"
 
 
@@ -51,8 +51,8 @@ SETTINGS = [
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
     *(Setting(name, following=True) for name in ["multivariate", "leverage"]),
-    Setting("leverage", lattice=True),
-    *(Setting(name, poor=True, lattice=True) for name in ["leverage", "jumps"]),
+    *(Setting("leverage", lattice=reach) for reach in [1.0, 0.4]),
+    *(Setting(name, poor=True, lattice=0.16) for name in ["leverage", "jumps"]),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -128,22 +128,24 @@ def frozen_steps(model, setting, points, rng):
     if setting.following:
         joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
     if setting.lattice:
-        found = lattices(joint.space, draws, setting.poor)
+        found = lattices(joint.space, draws, setting)
         joint.summed, joint.acceptance = LatticeMoves(joint.space.program, found, turns=4), 1.0
     if setting.walk:
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
 
 
-def lattices(space, draws, poor):
-    """Poor ones are so narrow that much of a path lies beyond them, and sum a wrong density."""
+def lattices(space, draws, setting):
+    """At a reach of 0.4 many paths need the wide one, and at 0.16 they lie beyond that too.
+
+    Poor ones sum a wrong density.
+    """
     program = space.program
     draws = draws[:, np.append(program.coordinates, space.series.entries)]
-    if not poor:
-        return Lattices(program, program.coordinates, draws)
     paths = draws[:, len(program.coordinates) :]
-    paths += 0.75 * (paths.mean(axis=0) - paths)
-    with mock.patch.object(type(program), "likelihood", program.likelihood * 0.5):
+    paths += (1 - setting.lattice) * (paths.mean(axis=0) - paths)
+    likelihood = program.likelihood * 0.5 if setting.poor else program.likelihood
+    with mock.patch.object(type(program), "likelihood", likelihood):
         return Lattices(program, program.coordinates, draws)
 
 

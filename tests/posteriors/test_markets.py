@@ -36,11 +36,21 @@ def test_leverage_with_heavy_tails_mixes_well_with_a_pass_for_four_draws(options
     assert steps[1].updates[0].sweeps == 1_500 / 4
 
 
-def on_a_lattice(model):
+def test_the_plain_model_is_quick_to_leave_the_tail_of_phi():
+    """It is a funnel, which tuning's draws seldom enter. Proposals fitted to those miss it."""
+    model = pgas.sv_model(pgas.datasets.sp500())
+    step = pgas.JointMetropolis(model=model)
+    paths = fit(model, 100, step=[step, pgas.CPFAS(model=model)])["x"]
+    start = {"mu": np.array(5.0), "theta_atanhlog__": np.array([5.0, np.log(0.15)])}  # φ = 0.9999
+    ends = np.array([step.step(start | {"x": x})[0]["theta_atanhlog__"][0] for x in paths])
+    assert np.mean(ends < 4) > 0.9
+
+
+def on_a_lattice(model, steps=None, turns=4):
     """The draws of a chain that sums its path out, though it would mix well enough without."""
     with mock.patch.object(rounds, "_SLOW_STATE", 0):
-        draws = fit(model, step=(steps := pgas.steps(model)))
-    assert steps[0].updates[0].summed.turns == 4
+        draws = fit(model, step=(steps := steps or pgas.steps(model)))
+    assert steps[0].updates[0].summed.turns == turns
     return draws
 
 
@@ -84,6 +94,11 @@ def test_leverage_with_t_errors_and_missing_days():
     model = pgas.sv_model(returns, errors="t", leverage=True, priors=priors)
     for sample in fit, on_a_lattice:
         assert_posterior(sample(model), exact)
+    # Another step's moves would waste all but the first draw of a pass.
+    with model:
+        joint = pgas.JointMetropolis(["mu", "sigma", "rho"])
+        steps = [joint, pgas.CPFAS(), pgas.JointMetropolis(["nu"], method="paper")]
+    assert_posterior(on_a_lattice(model, steps, turns=1), exact)
 
 
 JUMP_DAYS = [40, 150, 151, 290, 399]
