@@ -205,7 +205,7 @@ def _annealed(
 
     # Weights would be cheapest with a variance of their logs near 1, but their tail then heavy.
     stages = int(np.clip(BUDGET / (1000 * work), 16, 96))
-    while 100 * 2 * stages * work < BUDGET and not np.var(weigh(16), ddof=1) < 0.35:
+    while 100 * 2 * stages * work < BUDGET and not np.var(weigh(16), ddof=1) < 0.1:
         stages *= 2
     most = min(BUDGET / (stages * work), 1000)
     return _enough(weigh, 30, max(100, int(most / 2)), most)
