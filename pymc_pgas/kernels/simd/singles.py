@@ -38,7 +38,7 @@ def _words(x: Vector) -> ir.VectorType:
 def _series(function: Callable, degree: int, low: float, high: float) -> list[float]:
     """The coefficients of a polynomial that is close to the function between these bounds."""
     fitted = Chebyshev.interpolate(function, degree, [low, high])
-    return fitted.convert(kind=Polynomial).coef.tolist()
+    return [float(each) for each in fitted.convert(kind=Polynomial).coef]
 
 
 _POWER_OF_TWO = _series(np.exp2, 3, -0.5, 0.5)
