@@ -1,6 +1,7 @@
 """Everything that the package imports is declared."""
 
 import ast
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -37,3 +38,13 @@ def test_every_import_is_declared():
 def test_every_dependency_has_a_lower_bound():
     for line in PROJECT["dependencies"] + PROJECT["optional-dependencies"]["plots"]:
         assert ">=" in {bound.operator for bound in Requirement(line).specifier}, line
+
+
+def test_the_import_leaves_slow_libraries_until_they_are_used():
+    script = (
+        "import sys, pymc; had = {*sys.modules}; import pymc_pgas; print(*{*sys.modules} - had)"
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    loaded = set(run.stdout.split())
+    assert "pymc_pgas" in loaded
+    assert loaded.isdisjoint({"scipy.stats", "scipy.optimize", "scipy.signal", "matplotlib"})

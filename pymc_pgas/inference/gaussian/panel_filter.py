@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_pgas.inference.filters.laws import transition_tables
 from pymc_pgas.inference.gaussian.factors import LineReader
@@ -130,7 +131,7 @@ class PanelFilter:
             * np.sqrt(_DEGREES / self._rng.chisquare(_DEGREES, z.shape[1]))
         )
         z = np.hstack([z, -z])[:, :count]
-        return mean[:, None] + z, stats.multivariate_t.logpdf(z.T, shape=spread, df=_DEGREES)
+        return mean[:, None] + z, scipy.stats.multivariate_t.logpdf(z.T, shape=spread, df=_DEGREES)
 
 
 def _moments(nodes: np.ndarray, chances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ proposals, the rejected ones too, tell it nearly exactly. So the bends are found
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from pymc_pgas.kernels.proposals.bends import ABOVE, BELOW, CURVE, LAYERS, SLOPE, SPREAD, hold
 
@@ -67,7 +67,8 @@ def match_bends(points: np.ndarray, log_densities: np.ndarray, weights: np.ndarr
 
     stretches = layer >= BELOW
     bounds = np.where(stretches, 0, -np.inf), np.inf
-    fit = least_squares(errors, 0.02 * stretches, jacobian, bounds, ftol=1e-2, max_nfev=10)
+    start = 0.02 * stretches
+    fit = scipy.optimize.least_squares(errors, start, jacobian, bounds, ftol=1e-2, max_nfev=10)
     bends = unpack(fit.x)
     # Least squares cannot see the weight that a fit puts where there are no points.
     losses = _surprise(bends, points, held)[0] - np.sum(points**2, axis=-1, keepdims=True) / 2
