@@ -12,7 +12,7 @@ import pymc_pgas as pgas
 from pymc_pgas.inference.gaussian import pinned, twins
 from pymc_pgas.inference.gaussian.factors import LineTable
 from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.updates import panel, repeats
+from pymc_pgas.inference.updates import journeys, panel, repeats
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from tests.analysis.fits import declaring
 from tests.benchmarks import cases
@@ -91,7 +91,7 @@ def test_a_small_factor_model_is_exact(exact, form, method):
 
 def test_it_stays_exact_where_eight_paths_have_journeys_of_their_own(monkeypatch):
     y, asked = np.hstack([Y[:3], 0.5 * Y[:3], -0.3 * Y[2:]]), []
-    monkeypatch.setattr(panel, "find_slow", lambda *_: asked.append(1) or (np.arange(8), 2))
+    monkeypatch.setattr(journeys, "find_slow", lambda *_: asked.append(1) or (np.arange(8), 2))
     assert_mean(table(fit(declare("explicit", y), 4_000, tune=600)), *weighted_prior(y))
     assert asked
 

@@ -13,7 +13,7 @@ from pymc_pgas.inference.gaussian.twins import Twins
 from pymc_pgas.inference.starts import SETTLING, is_flat
 from pymc_pgas.inference.updates.base import Report, Update, is_checkpoint
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate, improper
-from pymc_pgas.inference.updates.laggards import WATCHED, Laggards, find_slow
+from pymc_pgas.inference.updates.journeys import Journeys
 from pymc_pgas.inference.updates.path import PathUpdate
 from pymc_pgas.inference.updates.whitened import WhitenedUpdate
 from pymc_pgas.kernels.gaussian.daily import add_line, add_lines, draw_factors, remove_line
@@ -64,8 +64,6 @@ class PanelUpdate(Update):
         self._walks = self.loadings.walks() if self.loadings else []
         self._columns = self.loadings.columns() if self.loadings else []
         self._rows = self.loadings.rows() if self.loadings else None
-        self._laggards: Laggards | None = None
-        self._thetas: list[np.ndarray] = []
         self._levels: dict[Move, float] = {}
         self._work = np.append(values, np.ones(3 * table.lines.beyond.size))
         if self.loadings and relocate:
@@ -79,11 +77,9 @@ class PanelUpdate(Update):
         self._order = [self.moves[k] for k in rng.permutation(len(self.moves))]
         for move in self._in_turn(values, self._order):
             move.start(self._work, rng, relocate)
-        if self.together:
-            self.together.start(values, rng, relocate)
-            self.together.add_lines(table.lines)
-            sizes = np.square(table.lines.offsets).sum(axis=(0, 2))
-            self._weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        self._journeys = self.together and Journeys(self.together, self.growths, self.loadings)
+        if self._journeys:
+            self._journeys.start(values, table.lines, rng, relocate)
         self._draw(values)
 
     def _find_levels(self, values: np.ndarray) -> None:
@@ -131,8 +127,8 @@ class PanelUpdate(Update):
             if self._due:
                 move.tune(self._work)
         self._due = 0
-        if self.together and self._tuned:
-            self._move_together(self.together, values, stream, tuning)
+        if (journeys := self._journeys) and self._tuned:
+            self._reports[journeys.together] = journeys.step(values, stream, tuning, self._faint)
         self._move_pegged(values, swapping=not resting or self._iteration % _SWAP_EVERY == 0)
         self._draw(values)
         if self._rows and tuning and self._tuned >= SETTLING and is_checkpoint(self._tuned):
@@ -157,17 +153,6 @@ class PanelUpdate(Update):
                 )
         return "\n".join(filter(None, found))
 
-    def _move_together(
-        self, together: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
-    ) -> None:
-        self._reports[together] = self._journey(together, values, stream, tuning)
-        if self._laggards:
-            self._work[: len(values)] = values
-            self._laggards.read(self._work, self._table.lines)
-            self._journey(self._laggards.update, values, stream, tuning)
-        elif tuning and self._tuned in WATCHED:
-            self._watch(together, values)
-
     def _move_pegged(self, values: np.ndarray, swapping: bool) -> None:
         moves: list[Twins | PinnedRows] = [*self.twins] if swapping else []
         if self._rows and self._rows.scales:
@@ -177,30 +162,6 @@ class PanelUpdate(Update):
             for each in moves:
                 each.move(self._work, self._table.lines, self._rng)
             values[:] = self._work[: len(values)]
-
-    def _journey(
-        self, update: GaussianUpdate, values: np.ndarray, stream: np.ndarray, tuning: bool
-    ) -> Report:
-        lines = self._table.lines
-        if self.loadings:
-            levels = self.loadings.levels(lines, self._weights)
-            update.set_levels(lines.starts[self.loadings.own], levels)
-            update.clear_sites(lines.starts[self._faint])
-        report = update.step(values, stream, tuning)
-        if tuning:
-            update.tune(values)
-        return report
-
-    def _watch(self, together: GaussianUpdate, values: np.ndarray) -> None:
-        marginal = together.marginal
-        self._thetas.append(values[marginal.scales.coordinates])
-        if self._tuned < WATCHED[-1]:
-            return
-        slow, journeys = find_slow(marginal, np.array(self._thetas))
-        if journeys:
-            self._laggards = Laggards(marginal, self.growths, slow, journeys)
-            self._laggards.start(values, self._table.lines, self._rng)
-            together.shorten()
 
     def _in_turn(self, values: np.ndarray, order: Sequence[tuple[int, Move]]) -> Iterator[Move]:
         work, table, lines = self._work, self._table, self._table.lines
