@@ -1,12 +1,14 @@
 """A compiled density of one path, some parameters, or both."""
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from pymc_pgas.compiler.arrange import Arrangement
 from pymc_pgas.compiler.codegen import FUNCTIONS, context_item, generate
 from pymc_pgas.compiler.machine import MachineCode
+from pymc_pgas.compiler.rough import compile_steps
 from pymc_pgas.kernels.particles.density import Density
 from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
 from pymc_pgas.kernels.simd.lanes import allocate
@@ -51,6 +53,11 @@ class Program(MachineCode):
                 new[node] = Expression(node.op, args, node.payload)
         return new.get(self._likelihood, self._likelihood)
 
+    @cached_property
+    def rough(self) -> MachineCode:
+        """The density for a lattice, which few chains need. It may raise NotImplementedError."""
+        return compile_steps(self.likelihood, len(self.coordinates), self.paired)
+
     def density(self) -> Density:
         """A density with a table of its own. It serves this thread, while the program is kept."""
         prepare, likelihood, context = self.addresses(*FUNCTIONS)
@@ -72,6 +79,7 @@ class Program(MachineCode):
         assert not self._replaced
         new = object.__new__(Program)
         vars(new).update(self.__getstate__())
+        vars(new).pop("rough", None)
         new.coordinates, new.start, new._links = coordinates, start, list(self._links)
         new._leaves = {leaves.get(leaf, leaf): k for leaf, k in self._leaves.items()}
         new._replaced = leaves

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.compiler.rough import compile_steps
 from pymc_pgas.kernels.particles.density import BLOCK
 from pymc_pgas.kernels.proposals import lattice
 from pymc_pgas.kernels.proposals.lattice import Lattice
@@ -13,10 +12,11 @@ from pymc_pgas.kernels.simd.lanes import allocate
 
 #: Several draws share one sum's error, and the likelihood's shape is sharper than a normal's.
 _FINER = 0.8
-#: How much further a second lattice's points reach, and its steps.
-_WIDER = 2.0, 1.4
-#: Under heavy tails any day may have an ordinary step: one within this many of their deviations.
-_ORDINARY = 2.5
+#: A jump or a heavy tail can free any day's step from its return. It is then an *ordinary* step,
+#: with the spread of all days' together.
+#: How far the points reach, and the steps, as shares of the usual; and an ordinary step, in its
+#: deviations. The second row is for a wide lattice, which must seldom fail to hold a path.
+_REACHES = (1.0, 1.0, 2.5), (2.0, 1.4, 4.5)
 #: Limits on the wider one's steps: on an average day, for time; and in all, for memory.
 _MOST_A_DAY, _MOST_IN_ALL = 1200, 2**24
 
@@ -51,10 +51,10 @@ class Lattices:
         # The first column is for the point before the path.
         places = np.pad(gaps / units[:, None], [(0, 0), (1, 0)])
         centres = np.append(centres[0], centres)
-        ordinary = _ORDINARY * np.diff(paths).std() * np.array([[-1], [1]])
-        ordinary = (ordinary - np.diff(centres, prepend=centres[0])) / units.mean()
+        deviations = np.diff(paths).std() * np.array([[-1], [1]]) / units.mean()
+        flat = -np.diff(centres, prepend=centres[0]) / units.mean()
 
-        self._code = compile_steps(program.likelihood, len(program.coordinates), program.paired)
+        self._code = program.rough
         self._trends = np.zeros((2, len(program.coordinates) + 1))
         self._bounds = np.zeros((2, len(program.coordinates)))
         columns = [program.coordinates.tolist().index(k) for k in moved]
@@ -65,9 +65,9 @@ class Lattices:
             _layout(
                 centres,
                 _spans(places, reach * points, lattice.BATCH),
-                _spans(np.diff(places, prepend=0), reach * steps, 1, ordinary),
+                _spans(np.diff(places, prepend=0), reach * steps, 1, flat + ordinary * deviations),
             )
-            for points, steps in ((1.0, 1.0), _WIDER)
+            for points, steps, ordinary in _REACHES
         )
         self.wide = self._lattice(*wide)
         # They share their storage: a move fills only one, and may check its paths by the other.

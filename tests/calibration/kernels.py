@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_pgas as pgas
+from pymc_pgas.compiler.rough import compile_steps
 from pymc_pgas.inference import roles
 from pymc_pgas.inference.gaussian import choice
 from pymc_pgas.inference.lattice_moves import LatticeMoves
@@ -145,7 +146,8 @@ def lattices(space, draws, setting):
     paths = draws[:, len(program.coordinates) :]
     paths += (1 - setting.lattice) * (paths.mean(axis=0) - paths)
     likelihood = program.likelihood * 0.5 if setting.poor else program.likelihood
-    with mock.patch.object(type(program), "likelihood", likelihood):
+    rough = compile_steps(likelihood, len(program.coordinates), program.paired)
+    with mock.patch.dict(vars(program), rough=rough):
         return Lattices(program, program.coordinates, draws)
 
 

@@ -4,7 +4,6 @@ import ctypes
 
 import numpy as np
 
-from pymc_pgas.compiler.rough import compile_steps
 from pymc_pgas.compiler.verification import log_density
 from pymc_pgas.inference.plan import plan_for
 from pymc_pgas.kernels.particles.density import THETA
@@ -42,7 +41,7 @@ def rough_error(plan, starts=8, steps=3):
     size, given = len(program.coordinates), (density.table, values)
     density.table[THETA:][:size] = rng.normal(values[program.coordinates, None], 0.1, (size, 8))
     call(density.prepare_code, density.context, *given)
-    code = compile_steps(program.likelihood, size, program.paired)
+    code = program.rough
 
     frame = rng.normal([[-0.4], [-0.5], [0.1], [0.05], [0.9], [4]], 0.01, (6, 8))
     before, now, spacing, intercept, phi, precision = frame

@@ -16,11 +16,11 @@ from pymc_pgas.kernels.simd.random import new_stream
 from pymc_pgas.kernels.simd.vector import WIDTH
 
 #: The spells of tuning over which the chain is watched.
-_FIRST, _SECOND = range(65, 451), range(451, 901)
+_FIRST, _SECOND = range(49, 451), range(451, 901)
 #: The inefficiency factor that it lets be, the one that it aims for, and the most rounds.
 _LET_BE, _AIM, _MOST = 2.5, 2.0, 8
 #: By this draw, a factor above this one is no accident. Such a chain takes a lattice at once.
-_EARLY, _PLAINLY_SLOW = 200, 6
+_EARLY, _PLAINLY_SLOW = 128, 6
 #: Some state is slow if its factor is above this. Among a thousand of them, noise stays under it.
 _SLOW_STATE = 4.5
 _LONGEST_WAIT = 100
@@ -30,7 +30,7 @@ _THINNING, _LONGEST_PATH, _TRIALS = 3, 100_000, 16
 _TURNS, _MOST_FACTOR = (4, 2, 1), 3.0
 #: Fewer if their number times the proposal's error is above this. A shape that it fits badly may
 #: hide a small mode that tuning never met, and a visit there lasts for as many passes.
-_MOST_ERROR = 0.3
+_MOST_ERROR_IN_ALL = 0.3
 
 
 @dataclass(eq=False)
@@ -111,7 +111,7 @@ class RoundsUpdate(Update):
         """One, if another step moves what the density reads: that would waste the rest."""
         program = self.joint.space.program
         alone = program.last_given < 0 and len(self._own) == len(program.coordinates)
-        load = max((factor - 1) / (_MOST_FACTOR - 1), error / _MOST_ERROR)
+        load = max((factor - 1) / (_MOST_FACTOR - 1), error / _MOST_ERROR_IN_ALL)
         return next((n for n in _TURNS if alone and n * load < 1), 1)
 
     def _take_lattices(self, values: np.ndarray) -> None:

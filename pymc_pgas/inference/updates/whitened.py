@@ -19,6 +19,8 @@ from pymc_pgas.kernels.simd.vector import WIDTH
 
 INDEPENDENT = 0.0  # as the scale of a move
 _BEND_EVERY = 128  # tuning draws
+#: Before this draw too little is known of θ's spread to say whether the nodes should follow it.
+_FIRST_FOLLOWING = 64
 
 
 @dataclass(eq=False)
@@ -182,7 +184,7 @@ class WhitenedUpdate(Update):
             centre, gap = values.copy(), proposal.mean - proposal.projection @ values[coordinates]
             centre[coordinates] += proposal.basis @ gap
             self.fitted.fit(centre)
-            following = None if self.summed else self._following(centre)
+            following = self._following(centre)
             self.careful = following or self.fitted.guide
             thetas = np.array(self._thetas[self._refitted :])
             if following:
@@ -196,6 +198,8 @@ class WhitenedUpdate(Update):
                 self.proposal.learn_densities()
 
     def _following(self, centre: np.ndarray) -> Guide | None:
+        if self.summed or self._iteration < _FIRST_FOLLOWING:
+            return None
         in_use = self.careful.passes > 0
         return following_guide(self.fitted, centre, self._directions(), self._rng, in_use)
 
