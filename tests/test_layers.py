@@ -1,6 +1,7 @@
 """Imports point down only, and no module imports itself by way of others."""
 
 import ast
+from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -48,6 +49,7 @@ def imports(source, package):
             yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
+@cache
 def imports_by_module(package):
     found = {}
     for file in package.rglob("*.py"):

@@ -60,6 +60,11 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
         # PyTensor would run these one element at a time.
         if isinstance(op.scalar_op, ps.Second | ps.Identity | ps.Cast):
             return [np.broadcast_to(np.asarray(inputs[-1], node.outputs[0].dtype), shape)]
+    if isinstance(op, OpFromGraph):
+        # Its own way to run is to compile each inner node, which for `LKJCholeskyCov` takes long.
+        graph = inner_graph(op)
+        found = evaluate(graph.outputs, dict(zip(graph.inputs, inputs, strict=True)))
+        return [found[var] for var in graph.outputs]
     if isinstance(op, Scan):
         # Running a scan rewrites its inner graph, which is the user's.
         op = _SCANS.get(op) or _SCANS.setdefault(op, op.clone())

@@ -98,11 +98,13 @@ def log_weights(
         return _sampled(plan, Banded(plan, theta, points[0], rng), theta, points, rng)
 
 
-def _enough(weigh: Callable[[int], np.ndarray], pilot: int, least: int, most: float) -> np.ndarray:
+def _enough(
+    weigh: Callable[[int], np.ndarray], pilot: int, least: int, most: float, aim: float = AIM
+) -> np.ndarray:
     """A pilot run says how many are needed. It is then dropped, so that it biases nothing."""
     logs = weigh(pilot)
     weights = np.exp(logs - logs.max())
-    needed = np.nan_to_num(weights.var() / (AIM * weights.mean()) ** 2, nan=most)
+    needed = np.nan_to_num(weights.var() / (aim * weights.mean()) ** 2, nan=most)
     # A pilot tends to miss the largest weights, so a fair share of the budget is spent anyway.
     return weigh(int(max(min(needed, most), most / 5, least)))
 
@@ -207,5 +209,7 @@ def _annealed(
     stages = int(np.clip(BUDGET / (1000 * work), 16, 96))
     while 100 * 2 * stages * work < BUDGET and not np.var(weigh(16), ddof=1) < 0.1:
         stages *= 2
-    most = min(BUDGET / (stages * work), 1000)
-    return _enough(weigh, 30, max(100, int(most / 2)), most)
+    # So short a pilot sees none of that tail, which can double the error. And one weight in it can
+    # spoil a hundred, so the budget may be overrun.
+    budgeted = min(BUDGET / (stages * work), 1000)
+    return _enough(weigh, 30, max(100, int(budgeted / 2)), min(3 * budgeted, 1000), AIM / 2)
