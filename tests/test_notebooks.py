@@ -33,6 +33,7 @@ def test_all_are_found():
 
 
 @each_notebook
+@pytest.mark.long
 def test_the_short_form_runs_without_a_warning(path):
     notebook = run.execute(path, short=True)
     assert run.complaints(notebook) == []

@@ -187,7 +187,8 @@ def test_a_covariance_of_another_form_is_not_taken_for_factors(monkeypatch):
 
 def test_the_path_step_sweeps_in_every_draw_if_it_has_no_joint_step():
     with declare("product") as model:
-        steps = [pgas.CPFAS(), pm.Metropolis([model[n] for n in ("sigma", "mu", "loadings")])]
+        others = [model[name] for name in ("sigma", "mu", "loadings")]
+        steps = [pgas.CPFAS(), pm.Metropolis(others, compile_kwargs={"mode": "FAST_COMPILE"})]
     paths = sample(model, 100, step=steps).posterior["h"][0].to_numpy()
     assert np.diff(paths, axis=0).any(axis=(1, 2)).mean() > 0.9
 

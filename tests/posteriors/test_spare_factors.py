@@ -79,6 +79,7 @@ def check(shrinkage):
     assert_mean(table(draws, signs), *weighted_prior(signs, shrinkage))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shrinkage", [True, False])
 def test_the_moves_of_faint_columns_are_exact_by_themselves(shrinkage, monkeypatch):
     """The loadings' other moves would hide a fault, so they are left out."""
