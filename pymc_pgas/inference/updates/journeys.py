@@ -9,26 +9,29 @@ from pymc_pgas.inference.updates.base import Report
 from pymc_pgas.inference.updates.gaussian import GaussianUpdate
 from pymc_pgas.inference.updates.laggards import WATCHED, Laggards, find_slow
 from pymc_pgas.kernels.gaussian.daily import Lines
-from pymc_pgas.kernels.simd.vector import WIDTH
 from pymc_pgas.structure.gaussian.panel import Growth
 
 
 class Journeys:
-    """One chain's: of all paths `together`, and then of those that tuning finds slow."""
+    """One chain's: of all paths `together`, once started, and then of those that are slow.
+
+    `work` is a spare point, with room for whole lanes after the paths.
+    """
 
     def __init__(
-        self, together: GaussianUpdate, growths: Mapping[int, Growth], loadings: Loadings | None
+        self,
+        together: GaussianUpdate,
+        growths: Mapping[int, Growth],
+        loadings: Loadings | None,
+        lines: Lines,
+        work: np.ndarray,
+        rng: np.random.Generator,
     ) -> None:
         self.together, self._growths, self._loadings = together, growths, loadings
+        self._lines, self._work, self._rng, self._tuned = lines, work, rng, 0
         self._laggards: Laggards | None = None
         self._thetas: list[np.ndarray] = []
-
-    def start(
-        self, values: np.ndarray, lines: Lines, rng: np.random.Generator, relocate: bool
-    ) -> None:
-        self._lines, self._rng, self._tuned = lines, rng, 0
-        self.together.start(values, rng, relocate)
-        self.together.add_lines(lines)
+        together.add_lines(lines)
         sizes = np.square(lines.offsets).sum(axis=(0, 2))
         self._weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
@@ -39,7 +42,8 @@ class Journeys:
         self._tuned += tuning
         report = self._journey(self.together, values, stream, tuning, faint)
         if self._laggards:
-            self._laggards.read(np.append(values, np.ones(WIDTH)), self._lines)
+            self._work[: len(values)] = values
+            self._laggards.read(self._work, self._lines)
             self._journey(self._laggards.update, values, stream, tuning, faint)
         elif tuning and self._tuned in WATCHED:
             self._watch(values)

@@ -77,9 +77,12 @@ class PanelUpdate(Update):
         self._order = [self.moves[k] for k in rng.permutation(len(self.moves))]
         for move in self._in_turn(values, self._order):
             move.start(self._work, rng, relocate)
-        self._journeys = self.together and Journeys(self.together, self.growths, self.loadings)
-        if self._journeys:
-            self._journeys.start(values, table.lines, rng, relocate)
+        self._journeys: Journeys | None = None
+        if self.together:
+            self.together.start(values, rng, relocate)
+            self._journeys = Journeys(
+                self.together, self.growths, self.loadings, table.lines, self._work, rng
+            )
         self._draw(values)
 
     def _find_levels(self, values: np.ndarray) -> None:
