@@ -1,14 +1,50 @@
-"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, and their private names."""
 
+import pkgutil
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from pymc.distributions import multivariate
+from pymc import to_inference_data
+from pymc.distributions.multivariate import LKJCorrRV
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import graph_replace
 from pytensor.tensor import subtensor
 from scipy import special
+
+
+def private(path: str) -> Any:
+    """Something that PyMC or PyTensor may rename, as "module:name"; or else a stand-in for it.
+
+    The stand-in can be subclassed and registered with, so that this package is still imported. Only
+    a call fails, and the steps then decline the model.
+    """
+
+    class Missing:
+        def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+            raise NotImplementedError(
+                f"pymc-pgas needs {path}, which the installed version lacks. Upgrade pymc-pgas, or "
+                "install an earlier PyMC."
+            )
+
+        @staticmethod
+        def register(kind: type) -> Any:
+            return lambda function: function
+
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        return Missing
+
+
+LKJCholeskyCovRV = private("pymc.distributions.multivariate:_LKJCholeskyCovRV")
+lkj_constant = private("pymc.distributions.multivariate:_lkj_normalizing_constant")
+default_transform = private("pymc.distributions.transforms:_default_transform")
+support_points = private("pymc.distributions.distribution:_support_point")
+log_densities = private("pymc.logprob.abstract:_logprob")
+random_shape = private("pytensor.tensor.random.op:RandomVariable._infer_shape")
+numba_core_rv_funcify = private("pytensor.link.numba.dispatch.random:numba_core_rv_funcify")
+numba_njit = private("pytensor.link.numba.dispatch.basic:numba_njit")
 
 
 def is_tree(candidate: Any) -> bool:
@@ -21,6 +57,17 @@ def result_group(idata: Any, name: str) -> xr.Dataset | None:
     group: Any = getattr(idata, name, None)
     group = group.to_dataset() if is_tree(group) else group
     return group if isinstance(group, xr.Dataset) else None
+
+
+def fit_result(model: Any, posterior: xr.Dataset, statistics: xr.Dataset) -> Any:
+    """What `pm.sample` would return for these draws, with the model's data beside them."""
+    # PyMC converts a model's data only if it is given some draws too.
+    result = to_inference_data(model=model, prior={})
+    groups = {"posterior": posterior, "sample_stats": statistics}
+    for name in ("observed_data", "constant_data"):
+        if group := result_group(result, name):
+            groups[name] = group
+    return xr.DataTree.from_dict(groups) if is_tree(result) else type(result)(**groups)
 
 
 def join_parts(node: Apply) -> tuple[int, list]:
@@ -76,11 +123,11 @@ def pareto_k(log_weights: np.ndarray) -> float:
 def lkj_log_mass(rv: Any) -> float:
     """The log of an LKJ prior's integral. In PyMC 5 its normalising constant has the wrong sign."""
     op = rv.owner.op
-    if not isinstance(op, multivariate._LKJCholeskyCovRV | multivariate.LKJCorrRV):
+    if not isinstance(op, LKJCholeskyCovRV | LKJCorrRV):
         return 0.0
     parameters = [x for x in op.dist_params(rv.owner) if x.type.dtype.startswith(("int", "float"))]
     n, eta = (x.eval(mode="FAST_COMPILE").item() for x in parameters[:2])
-    used = multivariate._lkj_normalizing_constant(eta, n).eval(mode="FAST_COMPILE")
+    used = lkj_constant(eta, n).eval(mode="FAST_COMPILE")
     # The integral of det(R)^(eta - 1), from Lewandowski, Kurowicka and Joe (2009).
     half = eta + ((k := np.arange(1, n)) - 1) / 2
     return float(used + k @ ((2 * half - 1) * np.log(2) + special.betaln(half, half)))

@@ -1,6 +1,7 @@
 """Everything that the package imports is declared."""
 
 import ast
+import re
 import subprocess
 import sys
 import tomllib
@@ -32,12 +33,22 @@ def test_every_import_is_declared():
     assert "pymc" in always
     assert always - required == set()
     assert anywhere - required - optional == set()
-    assert required - anywhere == set()
+    assert required - anywhere == {"h5netcdf", "h5py"}  # xarray imports them to save a result
 
 
 def test_every_dependency_has_a_lower_bound():
     for line in PROJECT["dependencies"] + PROJECT["optional-dependencies"]["plots"]:
         assert ">=" in {bound.operator for bound in Requirement(line).specifier}, line
+
+
+def test_a_dependency_whose_private_names_we_use_has_an_upper_bound():
+    requirements = map(Requirement, PROJECT["dependencies"])
+    bounded = {each.name for each in requirements if "<" in str(each.specifier)}
+    for file in (ROOT / "pymc_pgas").rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            for alias in node.names if isinstance(node, ast.ImportFrom) else []:
+                if re.search(r"\._[a-zA-Z]|^numba\.core", f"{node.module}.{alias.name}"):
+                    assert imported([node]) <= bounded, f"{file} imports {alias.name}"
 
 
 def test_the_import_leaves_slow_libraries_until_they_are_used():

@@ -38,12 +38,17 @@ def short_runs(monkeypatch, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_on_a_page_run(page):
+def run_examples(text, name):
     namespace = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
-        exec(compile(block, page.name, "exec"), namespace)
+    for block in BLOCK.findall(text):
+        exec(compile(block, name, "exec"), namespace)
     assert namespace["pgas"] is pgas
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.long
+def test_examples_on_a_page_run(page):
+    run_examples(page.read_text("utf-8"), page.name)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Imports point down only, and no module imports itself by way of others."""
+"""Imports point down only, and no module or folder imports itself by way of others."""
 
 import ast
 from functools import cache
@@ -18,11 +18,13 @@ LAYERS = [
     "analysis",
     "models",
     "sampling",
-    "inference",
+    "filtering",
+    "mcmc",
+    "statespace",
     "compiler",
     "structure",
     "distributions",
-    "kernels",
+    "numerics",
     "data",
     "datasets",
     "compat",
@@ -31,10 +33,10 @@ LAYERS = [
 KEPT_OUT = {
     "plots": {"sampling"},
     "analysis": {"sampling"},
-    "models": {"sampling", "inference", "compiler", "structure", "kernels"},
-    "structure": {"kernels"},
-    "distributions": {"kernels"},
-    "kernels": {"data", "datasets", "compat"},
+    "models": {"sampling", "filtering", "mcmc", "statespace", "compiler", "structure", "numerics"},
+    "structure": {"numerics"},
+    "distributions": {"numerics"},
+    "numerics": {"data", "datasets", "compat"},
     "data": {"datasets", "compat"},
 }
 
@@ -70,13 +72,18 @@ def is_upward(name, layer):
     return top == "pymc_pgas" and second not in allowed
 
 
-def circle(package):
-    """Some modules that import each other, or None."""
-    modules = imports_by_module(package)
-    graph = {
-        module: {name if name in modules else name.rpartition(".")[0] for name in names}
-        for module, names in modules.items()
-    }
+def circle(package, by_folder=False):
+    """Some modules that import each other, or None. A folder is its own files, less subfolders."""
+    modules, graph = imports_by_module(package), {}
+
+    def node(name):
+        module = name if name in modules else name.rpartition(".")[0]
+        is_folder = package.parent.joinpath(*module.split(".")).is_dir()
+        top_level = module.count(".") < 2
+        return module.rpartition(".")[0] if by_folder and not (is_folder or top_level) else module
+
+    for module, names in modules.items():
+        graph.setdefault(node(module), set()).update({*map(node, names)} - {node(module)})
     try:
         TopologicalSorter(graph).prepare()
     except CycleError as error:
@@ -97,14 +104,20 @@ def test_imports_point_down(layer):
     assert [(module, name) for module, name in imports_of(layer) if is_upward(name, layer)] == []
 
 
-def test_there_is_no_circle():
-    assert circle(PACKAGE) is None
+@pytest.mark.parametrize("by_folder", [False, True])
+def test_there_is_no_circle(by_folder):
+    assert circle(PACKAGE, by_folder) is None
+
+
+def test_only_the_smoother_among_the_filters_needs_the_samplers_plan():
+    users = {module for module, name in imports_of("filtering") if ".mcmc.plan." in name}
+    assert users == {"pymc_pgas.filtering.smoother"}
 
 
 @pytest.mark.parametrize(
     "layer, unknown",
     [
-        ("kernels", ("pymc", "pytensor", "arviz", "pandas", "xarray")),
+        ("numerics", ("pymc", "pytensor", "arviz", "pandas", "xarray")),
         ("data", ("pymc", "pytensor", "arviz", "numba")),
     ],
 )
@@ -135,3 +148,12 @@ def test_a_circle_would_be_seen(tmp_path, back):
     for name, source in {"a": "from toy.b import f", "b": "from toy import c", "c": back}.items():
         (package / f"{name}.py").write_text(source)
     assert circle(package) == {"toy.a", "toy.b", "toy.c"}
+
+
+def test_a_circle_of_folders_would_be_seen(tmp_path):
+    sources = {"top/a": "import toy.top.sub.b", "top/sub/b": "from toy.top.c import f", "top/c": ""}
+    (tmp_path / "toy/top/sub").mkdir(parents=True)
+    for name, source in sources.items():
+        (tmp_path / "toy" / f"{name}.py").write_text(source)
+    assert circle(tmp_path / "toy") is None
+    assert circle(tmp_path / "toy", by_folder=True) == {"toy.top", "toy.top.sub"}

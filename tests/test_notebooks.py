@@ -29,7 +29,7 @@ def one_cell_notebook(folder, source):
 
 
 def test_all_are_found():
-    assert len(run.NOTEBOOKS) == 8
+    assert len(run.NOTEBOOKS) == 11
 
 
 @each_notebook

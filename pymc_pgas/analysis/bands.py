@@ -1,6 +1,7 @@
 """Pointwise means and intervals of draws that arrive in blocks, in bounded memory."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 
 # Up to this many numbers are held, and their quantiles are exact.
 HELD = 16_000_000
-_PILOT_DRAWS = 16
+_PILOT_DRAWS, _LEAST_TO_FOLD = 16, 50
 _BINS, _REACH = 96, 8.0
+# One draw of infinite variance would make every mean infinite, so up to this share is left out.
+_MOST_INFINITE = 0.1
 
 
 class Band(NamedTuple):
@@ -70,3 +73,36 @@ class _Histograms:
             position += np.where(wanted >= counts, wanted > 0, wanted.clip(0) / counts.clip(1))
             wanted -= counts
         return self.from_scale(self.start + position * self.width)
+
+
+def finite_variances(blocks: Iterable[np.ndarray], name: str) -> Iterator[np.ndarray]:
+    """The draws in which an observed variable has a variance. A Student-t with ν ≤ 2 has none."""
+    kept = total = 0
+    for block in blocks:
+        exists = ~np.isinf(block).reshape(len(block), -1).any(axis=1)
+        kept, total = kept + int(exists.sum()), total + len(block)
+        if exists.any():
+            yield block if exists.all() else block[exists]
+    if kept < (1 - _MOST_INFINITE) * total:
+        raise ValueError(
+            f"The variance of {name!r} is infinite in {1 - kept / total:.0%} of the draws, as a "
+            "Student-t's is with nu <= 2. Give nu a prior above 2, such as "
+            "2 + pm.Exponential.dist(0.1); or summarise the path, which sets the errors' scale."
+        )
+
+
+def mirror_signs(draws: np.ndarray, axis: int) -> np.ndarray:
+    """Signs that put the draws (chain, draw, ...) of each vector along an axis on one side.
+
+    They are -1 only if the vector's draws form two clouds on opposite sides of zero, as a factor's
+    loadings or a path with a scale of either sign do. A mean of both would describe neither.
+    """
+    vectors = np.moveaxis(draws, axis, -1)
+    lengths = np.einsum("cd...i,...i->cd...", vectors, vectors[0, 0])
+    sizes, share = np.abs(lengths), (lengths < 0).mean(axis=(0, 1))
+    # The first ratio is 1.3 for one normal cloud round zero; and one further out has a single sign.
+    apart = (np.median(sizes, axis=(0, 1)) > 2.2 * sizes.std(axis=(0, 1))) & (
+        abs(share - 0.5) < 0.4
+    )
+    enough = math.prod(draws.shape[:2]) >= _LEAST_TO_FOLD
+    return np.expand_dims(np.where(apart & enough & (lengths < 0), -1, 1), axis)

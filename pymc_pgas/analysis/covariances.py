@@ -7,22 +7,26 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.bands import Band, band
-from pymc_pgas.analysis.fits.centred import centred_fit
+from pymc_pgas.analysis.bands import Band, band, finite_variances
+from pymc_pgas.analysis.fits.days import (
+    OTHER,
+    covariance_matrices,
+    day_inputs,
+    declared,
+    vector_of,
+    with_other_axis,
+)
+from pymc_pgas.analysis.fits.fit import Fit
 from pymc_pgas.analysis.fits.results import (
+    BLOCK,
+    DEFAULT_DRAWS,
     RandomSeed,
     check_count,
-    check_model,
     check_probability,
-    posterior,
 )
-from pymc_pgas.analysis.fits.states import BLOCK, DEFAULT_DRAWS
-from pymc_pgas.analysis.smoothing import day_inputs, declared, with_next_states
-from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.batched import Inputs
-from pymc_pgas.structure.simulation.day import Daily, Day
+from pymc_pgas.statespace.batched import Inputs
+from pymc_pgas.statespace.day import Daily, Day
 
-OTHER = "other_"
 # The most numbers in one variable of the result, and by default in all the draws behind it.
 _MOST_RETURNED, _MOST_DRAWN, _LEAST_DRAWS = 5e7, 2e8, 200
 
@@ -80,42 +84,48 @@ def covariance(
     >>> dict(pgas.covariance(idata, model)["correlation"].sizes)
     {'time': 200, 'asset': 3, 'other_asset': 3}
     """
-    model, prob = check_model(model), check_probability("prob", prob)
-    rng = np.random.default_rng(random_seed)
-    idata, model = centred_fit(idata, model)
-    day = Day(model, set(map(str, posterior(idata))), rng)
-    observed = vector_of(day, var_name)
+    prob = check_probability("prob", prob)
+    most = None if draws is None else check_count("draws", draws)
+    fit = Fit(idata, model, random_seed)
+    observed = vector_of(fit.day, var_name)
+    return covariances(fit, observed, coords or {}, prob if summarise else None, most)
+
+
+def covariances(
+    fit: Fit,
+    observed: Daily,
+    coords: Mapping[str, Any],
+    prob: float | None,
+    most: int | None = None,
+) -> xr.Dataset:
+    """With no `prob`, the single draws."""
     time, [asset] = observed.dims[observed.axis], observed.other_dims
-    days, assets, labels = _chosen(model, observed, coords or {})
+    days, assets, labels = chosen(fit.model, observed, coords)
     size = len(days) * len(assets) ** 2
-    usual = int(np.clip(_MOST_DRAWN / size, _LEAST_DRAWS, DEFAULT_DRAWS))
-    most = usual if draws is None else check_count("draws", draws)
-    if (total := size * (1 if summarise else most)) > _MOST_RETURNED:
+    most = min(most or int(np.clip(_MOST_DRAWN / size, _LEAST_DRAWS, DEFAULT_DRAWS)), fit.count)
+    if (total := size * (1 if prob else most)) > _MOST_RETURNED:
         raise MemoryError(
             f"The result would have {total:,} entries in each variable. Choose days or series, "
             f"as with coords={{{time!r}: ..., {asset!r}: [...]}}."
         )
 
     pieces: list[tuple[np.ndarray, list[np.ndarray]]] = []
-    for some, blocks in day_inputs(day, observed, idata, most, rng, days):
+    for some, blocks in day_inputs(fit, observed, most, days):
         inputs = list(blocks)
         step = max(1, 4 * BLOCK // (most * len(assets) ** 2))
         for part in (slice(k, k + step) for k in range(0, len(some), step)):
-            found = np.concatenate(
-                [covariance_matrices(day, observed, x.on(part), assets) for x in inputs]
-            )
+            matrices = (covariance_matrices(fit.day, observed, x.on(part), assets) for x in inputs)
+            found = np.concatenate(list(finite_variances(matrices, observed.name)))
             sds = np.sqrt(np.einsum("...ii->...i", found))
             both = [found, found / (sds[..., None] * sds[..., None, :])]
-            pieces.append(
-                (some[part], [np.array(band([x], prob)) if summarise else x for x in both])
-            )
+            pieces.append((some[part], [np.array(band([x], prob)) if prob else x for x in both]))
 
     held, count = np.concatenate([some for some, _ in pieces]), min(len(x[0]) for _, x in pieces)
     order = np.argsort(held)[np.searchsorted(np.sort(held), days)]
     result, dims = xr.Dataset(coords=labels), (time, asset, OTHER + asset)
     for k, name in enumerate(("covariance", "correlation")):
         values = np.concatenate([x[k][:count] for _, x in pieces], axis=1)[:, order]
-        if summarise:
+        if prob:
             names = (name, *(f"{name}_{end}" for end in Band._fields[1:]))
             result.update({n: (dims, x) for n, x in zip(names, values, strict=True)})
         else:
@@ -123,43 +133,22 @@ def covariance(
     return with_other_axis(result, asset)
 
 
-def vector_of(day: Day, var_name: str | None) -> Daily:
-    observed = day.choose(var_name)
-    if len(observed.other_dims) != 1:
-        raise ValueError(
-            f"A covariance needs a row of several series for each day, but {observed.name!r} has "
-            f"the dimensions {observed.dims}. For one series, see path_summary(volatility=True)."
-        )
-    return observed
+def portfolio_variance(
+    day: Day, observed: Daily, inputs: Inputs, weights: np.ndarray
+) -> np.ndarray:
+    """As (draw, day)."""
+    held, found = np.flatnonzero(weights), []
+    draws, days = max(each.shape[:2] for each in inputs.states.values())
+    step = max(1, BLOCK // (draws * len(weights) ** 2))
+    for start in range(0, days, step):
+        matrices = covariance_matrices(day, observed, inputs.on(slice(start, start + step)), held)
+        finite = np.isfinite(matrices).all(axis=(-1, -2))
+        matrices[~finite] = 0
+        found.append(np.where(finite, matrices @ weights[held] @ weights[held], np.inf))
+    return np.concatenate(found, axis=1)
 
 
-def with_other_axis(result: xr.Dataset, dim: str) -> xr.Dataset:
-    if dim not in result.indexes:
-        return result
-    return result.assign_coords({OTHER + dim: result.indexes[dim].rename(OTHER + dim)})
-
-
-def covariance_matrices(day: Day, observed: Daily, inputs: Inputs, assets: Any) -> np.ndarray:
-    """As (draw, day, asset, asset)."""
-    try:
-        spreads = [day.spreads(x)[observed.name] for x in with_next_states(day, observed, inputs)]
-    except NotImplementedError as error:
-        raise UnsupportedModelError(
-            f"Cannot find the covariance of {observed.name!r}: {error}."
-        ) from error
-    centre, total = np.mean([each.mean for each in spreads], axis=0), 0
-    for mean, loadings, own in spreads:
-        columns = np.stack([x[..., assets] for x in (mean - centre, *loadings)], axis=-1)
-        matrices = columns @ columns.swapaxes(-1, -2)
-        if own.ndim == mean.ndim:
-            np.einsum("...ii->...i", matrices)[:] += own[..., assets]
-        else:
-            matrices += own[..., assets, :][..., assets]
-        total = total + matrices / len(spreads)
-    return np.asarray(total)
-
-
-def _chosen(
+def chosen(
     model: pm.Model, observed: Daily, coords: Mapping[str, Any]
 ) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
     """The positions of the chosen days and series, and their labels."""

@@ -24,7 +24,8 @@ def inefficiency(idata: Any, var_names: str | Iterable[str] | None = None) -> xr
     idata : InferenceData or DataTree
         The result of ``pm.sample``.
     var_names : str or list of str, optional
-        The variables to assess. The default is all, each state of a path included.
+        The variables to assess. The default is all, each state of a path included, but for
+        helpers such as ``rho_raw``.
 
     Returns
     -------
@@ -42,7 +43,8 @@ def inefficiency(idata: Any, var_names: str | Iterable[str] | None = None) -> xr
     >>> round(float(pgas.inefficiency(draws)["mu"]))
     2
     """
-    draws = select(posterior(idata), var_names)
+    draws = posterior(idata)
+    draws = without_helpers(draws) if var_names is None else select(draws, var_names)
     if draws.sizes.get("draw", 0) < 4:
         raise ValueError("The inefficiency factor needs at least 4 draws in each chain.")
     factors = {}
@@ -53,6 +55,11 @@ def inefficiency(idata: Any, var_names: str | Iterable[str] | None = None) -> xr
         layout = values.isel(chain=0, draw=0, drop=True)
         factors[name] = layout.copy(data=np.concatenate(blocks).reshape(layout.shape))
     return xr.Dataset(factors)
+
+
+def without_helpers(draws: xr.Dataset) -> xr.Dataset:
+    """Less the variables that only serve a prior's formula, as `rho_raw` does that of `rho`."""
+    return draws.drop_vars([f"{name}_raw" for name in draws], errors="ignore")
 
 
 def autocorrelation(chains: np.ndarray) -> np.ndarray:

@@ -4,20 +4,25 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 from scipy import special
 
-from pymc_pgas.analysis.filters.daily import DEFAULT_PARTICLES, Predictor, integral_transform
-from pymc_pgas.analysis.filters.predictors import predictor_for
-from pymc_pgas.analysis.fits.centred import centred_fit
-from pymc_pgas.analysis.fits.results import RandomSeed, check_model, posterior
-from pymc_pgas.analysis.fits.states import BLOCK
-from pymc_pgas.analysis.smoothing import daily_moments, day_inputs, declared
+from pymc_pgas.analysis.bands import finite_variances
+from pymc_pgas.analysis.filtering import filter_for
+from pymc_pgas.analysis.fits.days import daily_moments, day_inputs, declared
+from pymc_pgas.analysis.fits.fit import Fit
+from pymc_pgas.analysis.fits.results import BLOCK, RandomSeed, check_model
+from pymc_pgas.filtering.filter import Filter
+from pymc_pgas.filtering.predictive import integral_transforms
+from pymc_pgas.statespace.batched import Arrays, Inputs
+from pymc_pgas.statespace.day import Daily, Day
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.batched import Arrays, Inputs
-from pymc_pgas.structure.simulation.day import Daily, Day
+from pymc_pgas.structure.evaluate import replaced
+from pymc_pgas.structure.observations import NUMPY_MODE, shape_of
 
-_NODES, _ERRORS = 60, 100_000
+_SIMULATED_DAYS = 300_000
+_NODES, _ERRORS, _MOST_PARTICLES = 60, 100_000, 20_000
 
 
 def residuals(
@@ -37,7 +42,7 @@ def residuals(
         The model that was fitted. The default is that of the enclosing ``with`` block.
     kind : {"standardised", "pit"}, default "standardised"
         ``"standardised"`` is the posterior mean of each day's error: the observation less its mean,
-        over its standard deviation (for Student-t errors, their scale), given that day's state.
+        over its standard deviation, given that day's state.
         The state has seen the observation, so these understate outliers.
         ``"pit"`` is the probability, given only earlier days and the parameters' posterior means,
         of a value below the one observed. Under a right model these are independent and uniform.
@@ -62,18 +67,18 @@ def residuals(
     if kind not in ("standardised", "pit"):
         raise ValueError(f'`kind` must be "standardised" or "pit", but it is {kind!r}.')
     if kind == "pit":
-        return _predictive_transform(
-            predictor_for(model, idata, DEFAULT_PARTICLES, rng, thinned=True)
-        )
-    idata, model = centred_fit(idata, model)
-    day = Day(model, set(map(str, posterior(idata))), rng)
+        return _predictive_transform(filter_for(model, idata, rng, most=_MOST_PARTICLES))
+    fit = Fit(idata, model, rng)
+    day = fit.day
     found = {observed.name: np.zeros(observed.values.shape) for observed in day.observed}
     for observed in day.observed:
-        for days, blocks in day_inputs(day, observed, idata, None, rng):
+        for days, blocks in day_inputs(fit, observed):
             total, count = np.zeros(observed.values[days].shape), 0
-            for mean, variance in (daily_moments(day, observed, inputs) for inputs in blocks):
-                total += ((observed.values[days] - mean) / np.sqrt(variance)).sum(axis=0)
-                count += len(mean)
+            # The draws come first, which is how those with no variance are left out.
+            moments = (np.stack(daily_moments(day, observed, x), axis=1) for x in blocks)
+            for block in finite_variances(moments, observed.name):
+                total += ((observed.values[days] - block[:, 0]) / np.sqrt(block[:, 1])).sum(axis=0)
+                count += len(block)
             found[observed.name][days] = total / count
     return _on_ordinary_days(day, found)
 
@@ -84,15 +89,13 @@ def _on_ordinary_days(day: Day, found: Arrays) -> xr.Dataset:
     return xr.Dataset({o.name: declared(day.model, o, found[o.name]) for o in day.observed})
 
 
-def _predictive_transform(predictor: Predictor) -> xr.Dataset:
-    day = predictor.day
+def _predictive_transform(filter: Filter) -> xr.Dataset:
+    day = filter.space.day
     day.choose(None)  # There must be something to transform.
     found = {observed.name: np.full(observed.values.shape, np.nan) for observed in day.observed}
-    for step in predictor.steps():
-        draws = predictor.draws(step)
-        for name, values, *_ in day.observed:
-            if 0 <= (today := predictor.today(step, name)) < len(values):
-                found[name][today] = integral_transform(draws[name], values[today], predictor.rng)
+    for step in filter.steps():
+        for name, chances in integral_transforms(filter, step, filter.predicted(step)).items():
+            found[name][step.day - day.timeline.timings[name].lag] = chances
     return _on_ordinary_days(day, found)
 
 
@@ -101,14 +104,16 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
 
     Write E[square | x] as a series in the orthonormal Hermite polynomials of the standardised
     state, with coefficients c_k. The covariance at lag h is then the sum over k >= 1 of
-    c_k² phi^(h k), by Mehler's formula.
+    c_k² phi^(h k), by Mehler's formula. A model with regimes is simulated instead.
     """
+    if day.regimes and not day.model.potentials:
+        return _simulated_autocorrelation(day, observed, parameters, lags)
     parameters = {name: value[None] for name, value in parameters.items()}
     transitions = day.transitions(parameters)
     name, transition = next(iter(transitions.items()), ("", None))
     if (
         not transition
-        or len(day.tracks) > 1
+        or len(day.components) > 1
         or transition.phi.size > 1
         or abs(transition.phi.item()) >= 1
     ):
@@ -144,3 +149,19 @@ def squared_autocorrelation(day: Day, observed: Daily, parameters: Arrays, lags:
     covariance = coefficients**2 @ phi ** (orders * np.arange(1, lags + 1))
     variance = fourth @ weights - (second @ weights) ** 2
     return np.moveaxis(covariance / variance[..., None], -1, 0)
+
+
+def _simulated_autocorrelation(
+    day: Day, observed: Daily, parameters: Arrays, lags: int
+) -> np.ndarray:
+    model, fixed = day.model, {}
+    for var, value in ((model[name], value) for name, value in parameters.items()):
+        fixed[var] = pt.constant(np.broadcast_to(value, shape_of(var)).astype(var.dtype))
+    [rv], _ = replaced([day.timeline.timings[observed.name].observation.rv], fixed)
+    count = 2 + _SIMULATED_DAYS // len(observed.values)
+    draws = pm.draw(rv, count, random_seed=day.rng, mode=NUMPY_MODE)
+    draws = np.moveaxis(draws, (0, 1 + observed.axis), (1, 0))
+    squares = (draws - draws.mean(axis=(0, 1))) ** 2
+    gaps = squares - squares.mean(axis=(0, 1))
+    covariances = [(gaps[k:] * gaps[:-k]).mean(axis=(0, 1)) for k in range(1, lags + 1)]
+    return np.array(covariances) / gaps.var(axis=(0, 1))

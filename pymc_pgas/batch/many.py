@@ -1,18 +1,21 @@
 """A fit for each of many series."""
 
-import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
+from pandas.api.types import is_numeric_dtype
 
-from pymc_pgas.analysis.fits.centred import centred_fit
-from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, RandomSeed, last_states, posterior
-from pymc_pgas.analysis.smoothing import path_summary
+from pymc_pgas.analysis.fits.consistency import DATA
+from pymc_pgas.analysis.fits.fit import Fit
+from pymc_pgas.analysis.fits.parameters import parents_of
+from pymc_pgas.analysis.fits.results import SAMPLE_DIMS, RandomSeed, statistics
+from pymc_pgas.analysis.smoothing import summarise_draws, summarise_path
+from pymc_pgas.analysis.updates.earlier import ANCESTOR
+from pymc_pgas.batch.fitting import ModelBuilder, built, check_fit_options, sample
 from pymc_pgas.batch.workers import Outcome, report, root_seed, run_tasks, task_seed
 from pymc_pgas.data.alignment import joined
 from pymc_pgas.data.labels import read_axis
@@ -20,9 +23,8 @@ from pymc_pgas.data.series import checked_rows, named_series
 from pymc_pgas.models import sv_model
 from pymc_pgas.structure.dimensions import dimensions, labelled
 from pymc_pgas.structure.observations import shape_of
-from pymc_pgas.structure.timeline import timeline_for
-
-ModelBuilder = Callable[[Any], pm.Model]
+from pymc_pgas.structure.reading.signature import signature
+from pymc_pgas.structure.time.record import RECORD
 
 
 def fit_many(
@@ -38,8 +40,8 @@ def fit_many(
 ) -> xr.Dataset:
     """Fit a model to each of many series, in parallel.
 
-    A series that fails is reported by name and costs no other result. An interrupt returns what is
-    finished.
+    A series that fails, or whose chains disagree, is reported by name and costs no other result. An
+    interrupt returns what is finished.
 
     Parameters
     ----------
@@ -67,7 +69,8 @@ def fit_many(
     xarray.Dataset
         With a dimension ``series``: the draws of the parameters and of each path's last state
         (``x_last``), and each path's posterior mean and 95% band (``x_mean``, ``x_lower``,
-        ``x_upper``). The coordinates ``error`` and ``warning`` hold each series' messages, and a
+        ``x_upper``). It also has what tells a series' own model from another, such as the data
+        (``y_data``). The coordinates ``error`` and ``warning`` hold each series' messages, and a
         series with an error is all NaN. ``result.sel(series=name)`` can stand for the result of
         ``pm.sample`` in `forecast` and the other functions of this package.
 
@@ -79,74 +82,34 @@ def fit_many(
     >>> dict(fits["phi"].sizes)
     {'series': 3, 'chain': 1, 'draw': 100}
     """
-    names, series = named_series(data)
-    if not series:
-        raise ValueError("`data` holds no series.")
+    names, series = each_series(data)
     check_fit_options(model, sample_kwargs)
     root = root_seed(random_seed)
     tasks = [
-        (values, model, keep or _summary, task_seed(root, name), sample_kwargs)
+        (values, model, keep or summary, task_seed(root, name), sample_kwargs)
         for name, values in zip(names, series, strict=True)
     ]
     outcomes = run_tasks(
         _fit_one, tasks, executor=executor, cores=cores, progressbar=progressbar, title="Fitting"
     )
-    result, outcomes = _gather(names, _on_own_days(outcomes, series))
+    result, outcomes = gathered(names, outcomes, series)
     report(list(names), outcomes, "series")
     return result
 
 
-def check_fit_options(model: Any, sample_kwargs: Mapping[str, Any]) -> None:
-    if isinstance(model, pm.Model) or not callable(model):
-        raise TypeError(
-            "`model` must be a function that takes the data and returns a pm.Model, such as "
-            'pgas.sv_model or lambda returns: pgas.sv_model(returns, errors="t").'
-        )
-    if (step := sample_kwargs.get("step")) is not None and not callable(step):
-        raise TypeError(
-            "Each fit has its own model, so `step` must be a function of the model, such as "
-            "pgas.steps."
-        )
-    known = inspect.signature(pm.sample).parameters
-    for name, value in sample_kwargs.items():
-        # pm.sample also takes a dict for each step, and NUTS's target_accept.
-        if name not in known and name != "target_accept" and not isinstance(value, dict):
-            raise TypeError(f"{name!r} is not an argument of this function or of pm.sample.")
-
-
-def sample(
-    build: ModelBuilder, data: Any, seed: np.random.SeedSequence, options: Mapping[str, Any]
-) -> tuple[Any, pm.Model]:
-    """One fit, on one core."""
-    model = build(data)
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"`model` must return a pm.Model, but returned a {type(model).__name__}.")
-    options = {"draws": 1000, "chains": 4, "compute_convergence_checks": False, **options}
-    if options.get("step"):
-        options["step"] = options["step"](model)
-    try:
-        idata = pm.sample(
-            model=model,
-            cores=1,
-            progressbar=False,
-            random_seed=np.random.default_rng(seed),
-            **options,
-        )
-    except ValueError as error:
-        if "Not enough samples" in str(error):
-            raise KeyboardInterrupt from None
-        raise
-    # pm.sample answers an interrupt by returning early, and such a fit is not a finished one.
-    sizes = posterior(idata).sizes
-    if sizes["chain"] < options["chains"] or sizes["draw"] < options["draws"]:
-        raise KeyboardInterrupt
-    return idata, model
+def each_series(data: Any) -> tuple[pd.Index, list]:
+    names, series = named_series(data)
+    if not series:
+        raise ValueError("`data` holds no series.")
+    _check_same_kind(names, series)
+    return names, series
 
 
 def _fit_one(
     data: Any, build: ModelBuilder, keep: Callable, seed: np.random.SeedSequence, options: dict
 ) -> xr.Dataset:
-    kept = keep(*sample(build, checked_rows(data), seed, options))
+    model = built(build, checked_rows(data))
+    kept = keep(sample(model, seed, options), model)
     if isinstance(kept, xr.DataArray):
         kept = kept.to_dataset(name=kept.name or "value")
     if not isinstance(kept, xr.Dataset):
@@ -155,40 +118,72 @@ def _fit_one(
     return kept.copy(deep=True)
 
 
-def _summary(idata: Any, model: pm.Model) -> xr.Dataset:
-    idata, model = centred_fit(idata, model)
-    draws = posterior(idata)
-    kept = draws.drop_vars(_daily(draws, model)).drop_attrs()
-    for name, shape in timeline_for(model).shapes.items():
-        dims = (*SAMPLE_DIMS, *dimensions(model, name)[:-1])
-        last = last_states(idata, name, shape[:-1])
-        last = last.reshape(draws.sizes["chain"], draws.sizes["draw"], *last.shape[1:])
-        kept[f"{name}_last"] = labelled(model, last, dims)
-        if name in draws:
-            summary = path_summary(idata, model, var_name=name)
-            kept.update({f"{name}_{key}": values for key, values in summary.items()})
-    return kept
+def summary(
+    idata: Any, model: pm.Model, bands: Collection[str] = (), seed: Any = None
+) -> xr.Dataset:
+    """What is kept of one fit. The paths in `bands` get those even if the fit lacks their draws."""
+    fit = Fit(idata, model, seed)
+    kept = fit.draws.drop_vars(_daily(fit)).drop_attrs()
+    for name in fit.timeline.paths:
+        dims = (*SAMPLE_DIMS, *dimensions(fit.model, name)[:-1])
+        kept[f"{name}_last"] = labelled(fit.model, fit.by_chain(fit.last_states(name)), dims)
+        if name in fit.draws or name in bands:
+            held = name in fit.draws
+            band = (
+                summarise_draws(fit.draws, name, 0.95, None)
+                if held
+                else summarise_path(fit, name, 0.95)
+            )
+            kept.update({f"{name}_{key}": values for key, values in band.items()})
+    # With these the result can tell, as one of pm.sample can, whether a model is its own.
+    for observed in fit.timeline.observations:
+        kept[observed.name + DATA] = labelled(fit.model, observed.values, observed.dims)
+    kept = kept.assign(signature(model)._asdict())
+    # And with these it can be updated.
+    if RECORD in (reported := statistics(idata)):
+        kept[RECORD] = reported[RECORD].isel(chain=0, draw=0, drop=True)
+    if ANCESTOR in reported:
+        kept.coords[ANCESTOR] = reported[ANCESTOR]
+    return kept.assign_coords({dim: kept[dim] for dim in kept.dims})
 
 
-def _daily(draws: xr.Dataset, model: pm.Model) -> list[str]:
+def _daily(fit: Fit) -> list[str]:
     """The variables that gain a value with each day."""
-    timeline = timeline_for(model)
-    times = {dimensions(model, path)[-1] for path in timeline.shapes}
-    times |= {timing.dim for timing in timeline.timings.values()}
-    growing = {*timeline.shapes, *timeline.daily}
-    lengths = {shape[-1] + lag for shape in timeline.shapes.values() for lag in (-1, 0, 1)}
+    model, timeline = fit.model, fit.timeline
+    times = {timeline.dim, *(timing.dim for timing in timeline.timings.values())}
+    growing = {*timeline.components, *timeline.daily, *(m.rv.name for m in fit.reading.missing)}
+    days = {len(timing.values) for timing in timeline.timings.values()}
 
     def is_daily(name: str) -> bool:
-        if name in growing or name.endswith("_unobserved") or times & set(draws[name].dims):
+        if name in growing or times.intersection(fit.draws[name].dims):
             return True
-        # An axis with no name is time if it is as long, and no parameter accounts for it.
-        sizes = lengths & {n for dim, n in draws[name].sizes.items() if f"{name}_dim_" in str(dim)}
-        sources = set(ancestors([model[name]], model.free_RVs)).intersection(model.free_RVs)
-        if sizes and growing.isdisjoint(rv.name for rv in sources):
-            sizes -= {n for rv in sources for n in shape_of(rv)}
-        return bool(sizes)
+        if name not in model.named_vars or model[name] in model.free_RVs:
+            return False
+        if timeline.time_axis(model, model[name]) is not None:
+            return True
+        # What reads no state, such as a regression's mean, has only its length to tell by.
+        own = {
+            n
+            for rv in parents_of(model, [model[name]])
+            if rv.name not in growing
+            for n in shape_of(rv)
+        }
+        return any(
+            f"{name}_dim_" in str(d) and n in days - own for d, n in fit.draws[name].sizes.items()
+        )
 
-    return list(filter(is_daily, map(str, draws)))
+    return list(filter(is_daily, map(str, fit.draws)))
+
+
+def _check_same_kind(names: pd.Index, series: list) -> None:
+    dated = [isinstance(s, pd.Series) and not is_numeric_dtype(s.index) for s in series]
+    bare = [not d and getattr(s, "ndim", 1) == 1 for d, s in zip(dated, series, strict=True)]
+    if any(dated) and any(bare):
+        raise ValueError(
+            f"The series {names[dated.index(True)]!r} has dates or other labels, and "
+            f"{names[bare.index(True)]!r} has only row numbers, so their days cannot be lined up. "
+            "Give every series its dates, or pass them all as arrays."
+        )
 
 
 def _on_own_days(outcomes: list[Outcome], series: list) -> list[Outcome]:
@@ -205,25 +200,41 @@ def _on_own_days(outcomes: list[Outcome], series: list) -> list[Outcome]:
     return outcomes
 
 
+def gathered(
+    names: pd.Index, outcomes: list[Outcome], series: list
+) -> tuple[xr.Dataset, list[Outcome]]:
+    return _gather(names, _on_own_days(outcomes, series))
+
+
 def _gather(names: pd.Index, outcomes: list[Outcome]) -> tuple[xr.Dataset, list[Outcome]]:
     """Stack the results. Dates are joined, and a failed series is NaN throughout."""
-    done = [index for index, outcome in enumerate(outcomes) if not outcome.error]
-    result = xr.Dataset(coords={"series": done})
-    if done:
-        parts = [outcomes[index].value.expand_dims(series=[index]) for index in done]
-        try:
-            result = _stack(parts)
-        except (TypeError, ValueError):
-            # Labels of different kinds cannot be joined, but positions can.
-            result = _stack([_by_position(part) for part in parts])
-            note = "The series' labels could not be joined, so positions stand for them."
-            outcomes = [o._replace(warning=f"{o.warning} {note}".strip()) for o in outcomes]
+    parts = {k: o.value.expand_dims(series=[k]) for k, o in enumerate(outcomes) if not o.error}
+    result = _try_stack(list(parts.values())) if parts else xr.Dataset(coords={"series": []})
+    if result is None:
+        first = min(parts)
+        odd = [k for k, part in parts.items() if _try_stack([parts[first], part]) is None]
+        error = f"The labels of its result cannot be joined with those of {names[first]!r}."
+        outcomes = [Outcome(error=error) if k in odd else o for k, o in enumerate(outcomes)]
+        result = _stack([part for k, part in parts.items() if k not in odd])
     result = result.reindex(series=range(len(names)), copy=False).assign_coords(
-        series=pd.Index(list(names)),
+        series=saveable(names),
         error=("series", np.array([outcome.error for outcome in outcomes], dtype=object)),
         warning=("series", np.array([outcome.warning for outcome in outcomes], dtype=object)),
     )
     return result, outcomes
+
+
+def saveable(names: pd.Index) -> pd.Index:
+    """A netCDF file holds text or numbers, but no mixture of them and no other objects."""
+    labels = pd.Index(list(names), tupleize_cols=False)
+    return labels if labels.dtype.kind in "iufM" else labels.map(str)
+
+
+def _try_stack(parts: list[xr.Dataset]) -> xr.Dataset | None:
+    try:
+        return _stack(parts)
+    except (TypeError, ValueError):
+        return None
 
 
 def _stack(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -239,8 +250,3 @@ def _stack(parts: list[xr.Dataset]) -> xr.Dataset:
     return xr.concat(
         parts, "series", data_vars="all", coords="different", compat="equals", join="outer"
     )
-
-
-def _by_position(part: xr.Dataset) -> xr.Dataset:
-    positions = {dim: np.arange(size) for dim, size in part.sizes.items() if dim != "series"}
-    return part.reset_coords(drop=True).assign_coords(positions)

@@ -1,7 +1,6 @@
 """Runs independent tasks on an executor, so that no task's failure costs another's result."""
 
 import logging
-import math
 import multiprocessing
 import os
 import signal
@@ -12,11 +11,12 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import contextmanager, suppress
+from functools import partial
 from hashlib import sha256
-from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import cloudpickle
+import joblib
 import numpy as np
 from rich import progress
 from threadpoolctl import threadpool_limits
@@ -109,34 +109,8 @@ def report(labels: Sequence[Any], outcomes: Sequence[Outcome], what: str) -> Non
 
 
 def _pool_size(cores: int | None) -> int:
-    cores = _usable_cores() if cores is None else check_count("cores", cores)
+    cores = joblib.cpu_count() if cores is None else check_count("cores", cores)
     return min(cores, _MOST_ON_WINDOWS) if sys.platform == "win32" else cores
-
-
-def _usable_cores(root: Path = Path("/")) -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min([count or 1, *map(math.ceil, _cpu_quotas(root))])
-
-
-def _cpu_quotas(root: Path) -> Iterator[float]:
-    """The limits, in cores, of this process's control groups and of all that lie above them."""
-    groups = {PurePosixPath()}  # A container sees its own group at the top.
-    with suppress(OSError, ValueError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if not controllers or "cpu" in controllers.split(","):
-                own = PurePosixPath(path.lstrip("/"))
-                groups.update([own, *own.parents])
-    first_version = ["cpu.cfs_quota_us", "cpu.cfs_period_us"]
-    for mount, files in (("", ["cpu.max"]), ("cpu", first_version), ("cpu,cpuacct", first_version)):
-        for group in groups:
-            folder = root / "sys/fs/cgroup" / mount / group
-            try:
-                quota, period = map(int, " ".join((folder / f).read_text() for f in files).split())
-            except (OSError, ValueError):  # No limit is "max" in the second version,
-                continue
-            if quota > 0 and period > 0:  # and -1 in the first.
-                yield quota / period
 
 
 @contextmanager
@@ -190,8 +164,28 @@ def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _work(packed: bytes) -> Outcome:
-    return _attempt(*cloudpickle.loads(packed))
+def _work(packed: bytes) -> bytes:
+    """Bytes both ways: an executor that cannot unpickle a result may break, or wait for ever."""
+    return cloudpickle.dumps(_attempt(*cloudpickle.loads(packed)))
+
+
+def _outcome(future: futures.Future) -> Outcome:
+    try:
+        return cloudpickle.loads(future.result())
+    except Exception as problem:
+        return Outcome(error=_describe(problem))
+
+
+def _submit(executor: futures.Executor, pack: Callable[[], bytes], first: bool) -> futures.Future:
+    try:
+        return executor.submit(_work, pack())
+    except Exception as problem:
+        # Nothing is lost yet. And this is how Python stops a worker that runs an unguarded script.
+        if first and not isinstance(problem, futures.BrokenExecutor):
+            raise
+        failed: futures.Future = futures.Future()
+        failed.set_exception(problem)
+        return failed
 
 
 def _on_executor(
@@ -207,20 +201,15 @@ def _on_executor(
         while running or (waiting and not lost):
             while waiting and not lost and len(running) < at_once:
                 index = waiting.popleft()
-                try:
-                    future = executor.submit(_work, pack(index))
-                except Exception as error:
-                    future = futures.Future()
-                    future.set_exception(error)
-                running[future] = index
+                running[_submit(executor, partial(pack, index), first=index == 0)] = index
             futures.wait(running, timeout=1, return_when=futures.FIRST_COMPLETED)
             for future in [future for future in running if future.done()]:
                 index = running.pop(future)
-                problem = futures.CancelledError() if future.cancelled() else future.exception()
+                problem = None if future.cancelled() else future.exception()
                 if lost is not None and isinstance(problem, futures.BrokenExecutor):
                     lost.append(index)
                 else:
-                    yield index, Outcome(error=_describe(problem)) if problem else future.result()
+                    yield index, _outcome(future)
     finally:
         for future in running:
             future.cancel()

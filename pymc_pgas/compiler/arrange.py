@@ -8,10 +8,13 @@ import numpy as np
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.series import FLAT_SD, Series
+from pymc_pgas.structure.reading.series import GaussianAR1, Series
 
 #: The most terms that one time may have: each is written out in the compiled likelihood.
 MOST_TERMS = 1024
+#: The sd of the stand-in for a path's law. The likelihood takes its density off again.
+FLAT_SD = 1e5
+_STAND_IN = [Expression("data", (), np.asarray(x)) for x in (0.0, 0.0, FLAT_SD, 0.0, FLAT_SD)]
 
 
 class Arrangement(NamedTuple):
@@ -35,6 +38,11 @@ class Origins(NamedTuple):
     consulted: set[Expression]  # those that could not hold other values
 
 
+def as_ar1(series: Series) -> GaussianAR1:
+    """The kernels know only this law. Where a path has another, they get a nearly flat stand-in."""
+    return GaussianAR1._make([*series.law, *_STAND_IN[len(series.law) :]])
+
+
 def arrange(terms: Sequence[Term], coordinates: np.ndarray, series: Series | None) -> Arrangement:
     return arrange_traced(terms, coordinates, series)[0]
 
@@ -56,16 +64,16 @@ def arrange_traced(
             prior.append(total or algebra("multiply", len(rows), each))
         if series and term.name == series.name:
             # The kernels know the path's own density from its transition.
-            latest = np.where(latest < series.known, latest, -1)
+            latest = np.where(latest < series.given_by_terms, latest, -1)
         if series and latest.max() >= 0:
             for rows in _layers(term, latest, series, coordinates):
                 likelihood.append(writer.by_time(term.expression, rows, latest[rows]))
-    if series and series.known:
-        times = np.arange(series.known)
+    if series and series.given_by_terms:
+        times = np.arange(series.given_by_terms)
         states = algebra.leaf("value", series.start + times)
         likelihood.append(writer.by_time(states * states * (0.5 / FLAT_SD**2), times, times))
     first = np.zeros(1, int)
-    transition = [writer.rewrite(e, first, None) for e in series.transition] if series else []
+    transition = [writer.rewrite(e, first, None) for e in as_ar1(series)] if series else []
     arrangement = Arrangement(algebra.total(prior), transition, algebra.total(likelihood))
     return arrangement, None if writer.placed else Origins(writer.copies, algebra.consulted)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pgas.kernels.dispatch import deferred
+from pymc_pgas.numerics.dispatch import deferred
 
 
 def callback(function: Callable[..., Any], arity: int) -> Any:

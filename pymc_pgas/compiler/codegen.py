@@ -17,9 +17,9 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from pymc_pgas.compiler.arrange import Arrangement
-from pymc_pgas.kernels.particles.density import LOG_PRIOR, THETA
-from pymc_pgas.kernels.simd import vector
-from pymc_pgas.kernels.simd.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vector, where
+from pymc_pgas.numerics import vector
+from pymc_pgas.numerics.density import LOG_PRIOR, THETA
+from pymc_pgas.numerics.vector import DOUBLE, DOUBLES, INTEGER, WIDTH, Vector, where
 from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.density.scalars import Interpreted, Native
 

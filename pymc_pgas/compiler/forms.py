@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_pgas.compiler.arrange import Origins, arrange_traced
+from pymc_pgas.compiler.arrange import Origins, arrange_traced, as_ar1
 from pymc_pgas.compiler.program import Program
 from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, apply
 from pymc_pgas.structure.density.rows import take_rows
-from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.reading.series import Series
 
 #: How many patterns of one form are tried, such as those of priors with different scales.
 _MOST_PATTERNS = 4
@@ -34,7 +34,7 @@ class Forms:
         self, rows: Mapping[Term, np.ndarray], coordinates: np.ndarray, series: Series | None
     ) -> Program:
         """The density of θ and the path in these rows of some terms."""
-        law = [Term("", apply("all", *series.transition), 1)] if series else []
+        law = [Term("", apply("all", *as_ar1(series)), 1)] if series else []
         if self._reuse:
             form, blanks = _read({**rows, **dict.fromkeys(law)}, coordinates, series)
             patterns = self._patterns.setdefault(form, deque(maxlen=_MOST_PATTERNS))
@@ -70,7 +70,7 @@ def _read(
     parts = np.zeros(max(start + length, coordinates.max(initial=0) + 1) + 1, np.int32)
     parts[start : start + length] = np.arange(1, length + 1)
     parts[coordinates] = np.arange(-1, -len(coordinates) - 1, -1)
-    form: list[Any] = [len(coordinates), length, series and series.known]
+    form: list[Any] = [len(coordinates), length, series and series.given_by_terms]
     blanks = []
     for term, own in rows.items():
         form += term.form, own is None or len(own), series and term.name == series.name

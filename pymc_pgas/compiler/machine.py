@@ -3,13 +3,15 @@
 import ctypes
 import functools
 import threading
+from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite.binding as llvm
 import numpy as np
 
 from pymc_pgas.compiler.callbacks import callback
-from pymc_pgas.kernels.jit import Processor, processor
+from pymc_pgas.numerics.jit import Processor, processor
 from pymc_pgas.structure.density.scalars import Interpreted, Native
 
 
@@ -50,10 +52,15 @@ class MachineCode:
         self._compile()
         self._loaded: dict[int, tuple[llvm.ExecutionEngine, np.ndarray, list[Any]]] = {}
 
-    def addresses(self, *names: str) -> list[int]:
-        """Of these functions, and of their context. They serve this thread, while this is kept."""
-        engine, context, _ = self._linked()
-        return [*map(engine.get_function_address, names), context.ctypes.data]
+    def bind(self, names: Iterable[str], room: np.ndarray) -> tuple[list[int], np.ndarray]:
+        """The addresses of these functions and of their context, for this thread; and a view.
+
+        An address keeps nothing alive, but the view of `room` keeps all that these point to. So a
+        kernel's record is safe for as long as it holds the view, whoever drops this object.
+        """
+        engine, context, _ = linked = self._linked()
+        owner = SimpleNamespace(__array_interface__=room.__array_interface__, kept=(room, linked))
+        return [*map(engine.get_function_address, names), context.ctypes.data], np.asarray(owner)
 
     def _compile(self) -> None:
         self._target = processor()

@@ -8,13 +8,12 @@ import numpy as np
 from pymc_pgas.compiler.arrange import Arrangement
 from pymc_pgas.compiler.codegen import FUNCTIONS, context_item, generate
 from pymc_pgas.compiler.machine import MachineCode
-from pymc_pgas.compiler.rough import compile_steps
-from pymc_pgas.kernels.particles.density import Density
-from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
-from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.compiler.surrogate import compile_steps
+from pymc_pgas.numerics.density import Density
+from pymc_pgas.numerics.lanes import allocate
 from pymc_pgas.structure.density.expressions import Expression, walk
 from pymc_pgas.structure.density.scalars import Interpreted
-from pymc_pgas.structure.series import Series
+from pymc_pgas.structure.reading.series import Series
 
 
 class Program(MachineCode):
@@ -27,7 +26,8 @@ class Program(MachineCode):
         self.coordinates, self._likelihood = coordinates, form.likelihood
         self._replaced: Mapping[Expression, Expression] = {}
         self.start, self.length = (series.start, series.length) if series else (0, 0)
-        self._stand_in = series is not None and not series.is_linear
+        #: Whether its transition is only a stand-in, with the path's law among the likelihood.
+        self.stand_in = series is not None and not series.is_linear
         likelihood = list(walk([form.likelihood]))
         everything = list(walk([form.prior, *form.transition, form.likelihood]))
         self.paired = any(node.op == "state" and node.payload == 1 for node in likelihood)
@@ -54,18 +54,18 @@ class Program(MachineCode):
         return new.get(self._likelihood, self._likelihood)
 
     @cached_property
-    def rough(self) -> MachineCode:
-        """The density for a lattice, which few chains need. It may raise NotImplementedError."""
+    def surrogate(self) -> MachineCode:
+        """The density for an embedded HMM, which few chains need. May raise NotImplementedError."""
         return compile_steps(self.likelihood, len(self.coordinates), self.paired)
 
     def density(self) -> Density:
-        """A density with a table of its own. It serves this thread, while the program is kept."""
-        prepare, likelihood, context = self.addresses(*FUNCTIONS)
+        """A density with a table of its own. It serves this thread."""
+        (prepare, likelihood, context), table = self.bind(FUNCTIONS, allocate(self._table_rows))
         return Density(
             prepare,
             likelihood,
             context,
-            allocate(self._table_rows),
+            table,
             np.array(self.coordinates, np.int64),
             self.start,
             self.length,
@@ -79,7 +79,7 @@ class Program(MachineCode):
         assert not self._replaced
         new = object.__new__(Program)
         vars(new).update(self.__getstate__())
-        vars(new).pop("rough", None)
+        vars(new).pop("surrogate", None)
         new.coordinates, new.start, new._links = coordinates, start, list(self._links)
         new._leaves = {leaves.get(leaf, leaf): k for leaf, k in self._leaves.items()}
         new._replaced = leaves
@@ -88,7 +88,3 @@ class Program(MachineCode):
         given = (int(leaf.payload.max()) for leaf in new._leaves if leaf.op == "value")
         new.last_given = max(given, default=-1)
         return new
-
-    def guide(self) -> FittedGuide:
-        """A guide for the path, not yet fitted."""
-        return FittedGuide(self.density(), self.varies, self.inputs, self._stand_in)

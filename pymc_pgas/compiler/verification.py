@@ -6,42 +6,44 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from pymc.exceptions import SamplingError
+from pytensor.tensor import TensorConstant
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_pgas.compiler.program import Program
-from pymc_pgas.kernels.particles.density import SIGMA, THETA, Density
-from pymc_pgas.kernels.proposals.fitted_guide import FittedGuide
-from pymc_pgas.kernels.proposals.metropolis import conditional_density
-from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.numerics.density import SIGMA, THETA, Density, conditional_density, path_likelihood
+from pymc_pgas.numerics.lanes import allocate
 from pymc_pgas.structure.density.expressions import union
+from pymc_pgas.structure.density.translator import upstream
 from pymc_pgas.structure.errors import UnsupportedModelError
+from pymc_pgas.structure.observations import value_of
 from pymc_pgas.structure.reading import Reading
+
+_DATA = TensorConstant | TensorSharedVariable
 
 
 def log_density(program: Program, values: np.ndarray) -> float:
     """A program's log density. It leaves out the terms that involve neither θ nor the path."""
-    return float(_scorer(program)(values))
-
-
-def _scorer(program: Program) -> Callable[[np.ndarray], float]:
-    density = program.density()
-    if program.length:
-        return FittedGuide(density, varies=False).log_density
-    return functools.partial(_conditional, density)
-
-
-def _conditional(density: Density, values: np.ndarray) -> float:
-    out = allocate(1)
-    density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
-    conditional_density(density, values, out)
-    return float(out[0, 0])
+    density = _prepared(program, values)
+    log_prior, intercept, phi, sigma, first_mean, first_sd = density.table[:THETA, 0]
+    if not program.length:
+        return float(log_prior)
+    x = values[program.start :][: program.length]
+    with np.errstate(all="ignore"):
+        z = np.append((x[0] - first_mean) / first_sd, (x[1:] - intercept - phi * x[:-1]) / sigma)
+        log_law = -0.5 * z @ z - np.log(first_sd) - (len(x) - 1) * np.log(sigma)
+        return float(log_prior + log_law + path_likelihood(density, values, allocate(3)))
 
 
 def transition_sd(program: Program, values: np.ndarray) -> float:
     """The path's σ at this point."""
+    return _prepared(program, values).table[SIGMA, 0]
+
+
+def _prepared(program: Program, values: np.ndarray) -> Density:
     density = program.density()
     density.table[THETA : THETA + len(density.coordinates)] = values[density.coordinates, None]
     conditional_density(density, values, allocate(1))
-    return density.table[SIGMA, 0]
+    return density
 
 
 def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | None = None) -> bool:
@@ -69,7 +71,11 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
         for share in 1e-3 ** np.arange(5):
             values[theta] = start[theta] + share * step
             terms = terms_at(values)
-            if not 1e3 * len(terms) < (size := np.abs(terms).sum()) < np.inf or size < ceiling():
+            if not np.isfinite(size := np.abs(terms).sum()):
+                break
+            near = size <= 1e3 * len(terms) or size < ceiling()
+            # Heavy tails keep the terms small even there, so the rounding is measured too.
+            if near and not abs(terms_at(values * (1 + 1e-14)).sum() - terms.sum()) > 1e-10 * size:
                 break
         if np.isfinite(terms).all():
             points.append((values, terms.sum()))
@@ -79,11 +85,11 @@ def verify(reading: Reading, programs: Sequence[Program], start: np.ndarray | No
     legs = [(values.copy(), end) for (values, _), (end, _) in itertools.pairwise(points)]
     errors = [float(before - after) for (_, before), (_, after) in itertools.pairwise(points)]
     for program, states in zip(programs, paths, strict=True):
-        score, own = _scorer(program), np.concatenate([states, program.coordinates])
+        own = np.concatenate([states, program.coordinates])
         for leg, (values, end) in enumerate(legs):
-            before = score(values)
+            before = log_density(program, values)
             values[own] = end[own]
-            errors[leg] += float(score(values)) - float(before)
+            errors[leg] += log_density(program, values) - before
     gaps = list(itertools.accumulate(errors, initial=0.0))
     if _agree(reading, gaps, magnitude) and (len(points) > 1 or len(programs) == 1):
         return len(points) > 1
@@ -112,6 +118,16 @@ def check_start(reading: Reading, values: np.ndarray) -> None:
         for name, terms in reading.log_densities(values).items()
         if len(bad := np.flatnonzero(~np.isfinite(terms)))
     ]
+    for factor in reading.factors if faults else ():
+        data = (value_of(v) for v in upstream(factor.parts) if isinstance(v, _DATA) and v.ndim)
+        places = [np.argwhere(np.isnan(x))[0] for x in data if np.isnan(x).any()]
+        if places and any(fault.startswith(f"{factor.name!r} (nan") for fault in faults):
+            raise SamplingError(
+                f"An array that {factor.name!r} reads has a missing value, at index "
+                f"{places[0].tolist()}. Only the `observed` data of a distribution may have gaps, "
+                "and no regressor or potential. If these are a VAR's data or their lags, declare "
+                "it with pgas.VAR or pgas.var_model, which draw the missing values."
+            )
     if faults:
         raise SamplingError(
             f"The log density at the start point is not finite for {', '.join(faults)}. "
@@ -126,19 +142,30 @@ def verify_block(
     density: Callable[[np.ndarray], float],
     values: np.ndarray,
     scales: np.ndarray,
+    part: np.ndarray | None = None,
 ) -> None:
     """Refuse a density that does not follow PyMC's own, as a Gaussian block and its scales move."""
-    rng, entries = np.random.default_rng(0), reading.entries(names)
-    gaps, magnitude = [], 1.0
+    rng, entries = np.random.default_rng(0), reading.entries(names) if part is None else part
+    points = []
     for _ in range(4):
         trial = values.copy()
         trial[entries] += rng.standard_normal(len(entries))
         trial[scales] += 0.01 * rng.standard_normal(len(scales))
         for product in reading.products.values():
             product.multiply(trial)
-        terms = np.concatenate(list(reading.log_densities(trial).values()))
+        points.append((density(trial), trial))
+    verify_sums(reading, names or reading.owners(scales), points)
+
+
+def verify_sums(
+    reading: Reading, names: list[str], points: Sequence[tuple[float, np.ndarray]]
+) -> None:
+    """Refuse a density whose values at these points differ from PyMC's by more than a constant."""
+    gaps, magnitude = [], 1.0
+    for density, values in points:
+        terms = np.concatenate(list(reading.log_densities(values).values()))
         if np.isfinite(terms).all():
-            gaps.append(density(trial) - terms.sum())
+            gaps.append(density - terms.sum())
             magnitude = max(magnitude, np.abs(terms).sum())
     if not _agree(reading, gaps, magnitude):
-        raise _mismatch(names or reading.owners(scales), gaps)
+        raise _mismatch(names, gaps)

@@ -1,15 +1,39 @@
 """How two labelled things line up: by label wherever both have labels that can be compared."""
 
+import contextlib
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_numeric_dtype
+from pandas.tseries import offsets
 
-from pymc_pgas.data.labels import Axis, describe, read_axis, warn
+from pymc_pgas.data.labels import Axis, column_labels, describe, read_axis
 
 _BY_POSITION = "or pass .to_numpy() to match them by position."
+_LONG_WEEKEND = pd.Timedelta(days=5)
+
+
+def match(wanted: pd.Index, labels: pd.Index, what: str) -> np.ndarray:
+    """Return where each wanted label lies among the labels of `what`, or refuse.
+
+    Numbers from zero are what pandas gives to values that have no labels. Beside as many names or
+    dates, they are matched by position.
+    """
+    if isinstance(labels, pd.MultiIndex) and not isinstance(wanted, pd.MultiIndex):
+        labels = column_labels(labels, what)
+    if (places := find(wanted, labels)) is not None:
+        return places
+    unlabelled = any(map(_is_plain, (wanted, labels)))
+    numbers = all(map(is_numeric_dtype, (wanted, labels)))
+    if unlabelled and not numbers and len(wanted) == len(labels):
+        return np.arange(len(wanted))
+    if labels.has_duplicates:
+        problem = f"repeat the label {describe(labels[labels.duplicated()][0])!r}"
+    else:
+        lacking = wanted[_places(read_axis(wanted), read_axis(labels)) < 0]
+        problem = f"have the labels {_listed(labels)}, and lack {_listed(lacking)}"
+    raise ValueError(f"The {what} {problem}. Label them {_listed(wanted)}, {_BY_POSITION}")
 
 
 def find(wanted: pd.Index, labels: pd.Index) -> np.ndarray | None:
@@ -24,43 +48,57 @@ def rows_on(days: Axis, axis: Axis, what: str, other: str, *, whole: bool = True
     """Return the row of `what` for each day of `other`, or -1. `whole` says that all are needed."""
     if days.rows is None or axis.rows is None:
         return _by_position(days, axis, what, other)
-    if days.labels.equals(axis.labels) and not (days.dated or _is_plain(days.labels)):
-        return np.arange(len(days.labels))
-    if days.dated and axis.dated:
-        return _places(days, axis)
     # A column of years, say, matches an index of them. Numbers from zero tell less than the index.
     if days.dated == axis.dated and not (_is_plain(days.labels) or _is_plain(axis.labels)):
-        return _places(days, axis)
+        same = not days.dated and days.labels.equals(axis.labels)
+        return np.arange(len(days.labels)) if same else _places(days, axis)
     return _by_row_label(days, axis, what, other, whole)
 
 
 def rows_after(days: Axis, axis: Axis, count: int, what: str) -> np.ndarray:
     """Return the rows of `what` for the `count` days that follow a fit's."""
-    every, own = np.arange(len(axis.labels)), axis.labels
-    if not len(own) or not len(days.labels):
+    every, own, fitted = np.arange(len(axis.labels)), axis.labels, days.labels
+    if not len(own) or not len(fitted):
         return every
-    if days.dated and axis.dated:
-        pairs = _clocks(days, axis)
-    elif is_numeric_dtype(own) != is_numeric_dtype(days.labels) or days.dated or axis.dated:
+    alike = days.dated or is_numeric_dtype(own) == is_numeric_dtype(fitted)
+    if days.dated != axis.dated or not alike:
         return every
-    elif len(own) == count and is_numeric_dtype(own) and _counts_from_start(own.sort_values()):
-        if days.labels[-1] == count and days.labels.is_monotonic_decreasing and own[0] < own[-1]:
-            warn(f"The row numbers of the {what} run against the fit's. Check their order.")
-        return every
-    elif days.labels.dtype.kind in "ifm" and (sign := _direction(days.labels)):
-        pairs = [(sign * days.labels, sign * own)]
+    rising, falling = fitted.is_monotonic_increasing, fitted.is_monotonic_decreasing
+    numbered = not days.dated and len(own) == count and is_numeric_dtype(own)
+    if numbered and any(_is_plain(own.sort_values() - first) for first in (0, 1)):
+        # Rising numbers could also be the last of a fit's falling ones, in the wrong order.
+        later, follows = every, not (falling and fitted[-1] == count and own[0] < own[-1])
+    elif days.dated or (fitted.dtype.kind in "ifm" and (rising or falling)):
+        sign = 1 if rising else -1
+        before, times = _clocks(days, axis) if days.dated else (sign * fitted, sign * own)
+        later = times.argsort()[(times <= before[-1]).sum() :][:count]
+        # A table that reaches back into the fit shows whether it labels its days in the same way.
+        unlike = times.min() < before[-1] and not times.isin(before).any()
+        follows = len(later) > 0 and not unlike and _goes_on(before, times[later])
     else:
-        return _enough(every[_places(axis, days) < 0], days, axis, count, what)
-    before, times = max(pairs, key=lambda pair: (pair[1] > pair[0][-1]).sum())
-    later = np.flatnonzero(times > before[-1])
-    later = _enough(later[times[later].argsort()], days, axis, count, what)
-    steps = before[1:] - before[:-1]
-    if len(pairs) == 1 and len(steps) > 9 and times[later[0]] - before[-1] > 4 * steps.max():
-        warn(
-            f"The {what} start at {describe(own[later[0]])}, long after the fit's last day, "
-            f"{describe(days.labels[-1])}, but stand for the days that follow it. Check the labels."
+        later, follows = every[_places(axis, days) < 0][:count], True
+    if not follows or len(later) < min(count, len(own)):
+        raise ValueError(
+            f"The {what} run from {describe(own[0])} to {describe(own[-1])}, but the forecast "
+            f"needs the {count} days after the fit's last, {describe(fitted[-1])}. Give it those "
+            f"rows, labelled and spaced as the fit's are and in its time zone, {_BY_POSITION}"
         )
     return later
+
+
+def dates_after(days: Axis, count: int) -> pd.DatetimeIndex | None:
+    """Return the next dates, if these are regular. Trading days are not: holidays are unknown."""
+    if not days.dated or len(times := days.times) < 3 or times.hasnans:
+        return None
+    months = 12 * (times[1].year - times[0].year) + times[1].month - times[0].month
+    monthly = (offsets.MonthEnd, offsets.BMonthEnd, offsets.BMonthBegin)
+    steps = [pd.DateOffset(months=months), *(kind(months) for kind in monthly)] if months else []
+    for step in (*steps, offsets.BDay(), times[1] - times[0]):
+        # The dates may run beyond the last that pandas has.
+        with contextlib.suppress(ValueError, OverflowError):
+            if times[1] > times[0] and (times[:-1] + step == times[1:]).all():
+                return pd.date_range(times[-1], periods=count + 1, freq=step)[1:]
+    return None
 
 
 def steps_from(origin: pd.Index | None, axis: Axis, what: str) -> np.ndarray:
@@ -72,7 +110,7 @@ def steps_from(origin: pd.Index | None, axis: Axis, what: str) -> np.ndarray:
     [place] = _places(start, axis)
     if axis.utc is not None and axis.utc[-1] == origin[0]:  # a fit across the end of summer time
         place = len(steps) - 1
-    elif place < 0 and not start.dated:
+    elif place < 0 and not start.dated:  # the origin is a row label, or text such as 01/02/2024
         [place] = _places(start, read_axis(axis.rows))
     alike = start.dated == axis.dated and (start.dated or not _is_plain(axis.labels))
     if place < 0 and alike:
@@ -86,17 +124,16 @@ def steps_from(origin: pd.Index | None, axis: Axis, what: str) -> np.ndarray:
 def joined(indexes: Sequence[pd.Index]) -> tuple[pd.Index, list[pd.Index]]:
     """Return all the labels in order of time, and each index in those terms."""
     axes, every = [read_axis(index) for index in indexes], indexes[0].append(list(indexes[1:]))
-    if len({index.inferred_type for index in indexes}) == 1:
-        # Read as one, the series settle each other's doubts about days and months.
-        whole = read_axis(every := every.unique())
-        for times in whole.readings if whole.dated else []:
-            ordered = every[times.argsort()]
-            if times.is_unique and not times.hasnans and _keeps_order(ordered, indexes):
-                return ordered, list(indexes)
-    if all(axis.dated and len(axis.readings) == 1 for axis in axes):
-        own = [axis.readings[0].as_unit("us") for axis in axes]
+    alike = len({index.inferred_type for index in indexes}) == 1
+    every = every.unique() if alike else every
+    if alike and (whole := read_axis(every)).dated and whole.times.is_unique:
+        ordered = every[whole.times.argsort()]
+        if not whole.times.hasnans and _keeps_order(ordered, indexes):
+            return ordered, list(indexes)
+    if all(axis.dated for axis in axes):
+        own = [axis.times.as_unit("us") for axis in axes]
         return own[0].append(own[1:]).unique().sort_values(), own
-    if len({index.inferred_type for index in indexes}) > 1:
+    if not alike:
         raise TypeError("The labels are of different kinds.")
     orders = (every.sort_values(), every.sort_values()[::-1], max(indexes, key=len), every)
     return next((o for o in orders if _keeps_order(o, indexes)), orders[0]), list(indexes)
@@ -106,33 +143,35 @@ def _keeps_order(whole: pd.Index, parts: Sequence[pd.Index]) -> bool:
     return all((np.diff(whole.get_indexer(part), prepend=-1) > 0).all() for part in parts)
 
 
-def _clocks(first: Axis, second: Axis) -> list[tuple[pd.Index, pd.Index]]:
-    """Return each way to put two dated axes on one clock. Plain dates are the same in any zone."""
-    plain = first.readings[0].is_normalized and second.readings[0].is_normalized
+def _goes_on(before: pd.Index, after: pd.Index) -> bool:
+    """Say whether later times keep to the spacing of earlier ones."""
+    if len(before) < 3:
+        return True
+    past, steps = ((t[1:] - t[:-1]) for t in (before[-500:], before[-1:].append(after)))
+    longest = 1.5 * past.max()
+    weekdays = isinstance(before, pd.DatetimeIndex) and before.day_of_week.max() < 5
+    if weekdays and past.min().days <= 1:
+        longest = max(longest, _LONG_WEEKEND)
+    return past.min() / 2 <= steps.min() and steps.max() <= longest
+
+
+def _clocks(first: Axis, second: Axis) -> tuple[pd.Index, pd.Index]:
+    """Put two dated axes on one clock. Plain dates are the same in any zone."""
+    plain = first.times.is_normalized and second.times.is_normalized
     if first.utc is None or second.utc is None or plain:
-        return list(product(first.readings, second.readings))
-    return [(first.utc, second.utc)]
+        return first.times, second.times
+    return first.utc, second.utc
 
 
 def _places(wanted: Axis, axis: Axis) -> np.ndarray:
     """Return where each wanted label lies on the axis, or -1."""
-    pairs = [(wanted.labels, axis.labels)]
-    doubtful = len(wanted.readings) == len(axis.readings) == 2
-    if wanted.dated and axis.dated and not (doubtful and wanted.labels.isin(axis.labels).any()):
-        pairs = _clocks(wanted, axis)
-    elif wanted.labels.dtype != axis.labels.dtype:
-        numbers = is_numeric_dtype(wanted.labels) and is_numeric_dtype(axis.labels)
+    labels, among = wanted.labels, axis.labels
+    if wanted.dated and axis.dated:
+        labels, among = _clocks(wanted, axis)
+    elif labels.dtype != among.dtype and not all(map(is_numeric_dtype, (labels, among))):
         # As text, which is how a file may bring labels back.
-        pairs = pairs if numbers else [(wanted.labels.map(describe), axis.labels.map(describe))]
-    found = [among.get_indexer(labels) for labels, among in pairs if among.is_unique]
-    found.sort(key=lambda places: (places < 0).sum())
-    if len(found) > 1 and (found[0] < 0).sum() == (found[1] < 0).sum() and any(found[0] - found[1]):
-        raise ValueError(
-            f"The dates {describe(wanted.labels[-1])} and {describe(axis.labels[-1])} line up "
-            "differently when read day first and month first. Convert them with "
-            "pd.to_datetime(..., format=...)."
-        )
-    return found[0] if found else np.full(len(wanted.labels), -1)
+        labels, among = labels.map(describe), among.map(describe)
+    return among.get_indexer(labels) if among.is_unique else np.full(len(labels), -1)
 
 
 def _by_row_label(days: Axis, axis: Axis, what: str, other: str, whole: bool) -> np.ndarray:
@@ -143,23 +182,20 @@ def _by_row_label(days: Axis, axis: Axis, what: str, other: str, whole: bool) ->
         return places
     # Numbers from zero may be labels, or only what pandas gives to values that have none.
     labelled = first if _is_plain(second.labels) else second
-    if labelled.dated or not is_numeric_dtype(labelled.labels):
+    if labelled.times is not None or not is_numeric_dtype(labelled.labels):
         return _by_position(days, axis, what, other)
-    if len(days.labels) != len(axis.labels) or not whole:
-        return places
-    start = f"The row labels of the {what} and the {other} "
-    if (places >= 0).all():
-        warn(
-            f"{start}are in different orders, and are matched by label. If one of them was "
-            "numbered afresh after a sort, that is wrong: pass .to_numpy() to match by position."
+    if len(days.labels) == len(axis.labels) and (whole or (places >= 0).all()):
+        raise ValueError(
+            f"The rows of the {what} are labelled {_listed(second.labels)}, and as many of the "
+            f"{other} {_listed(first.labels)}, so one of them may have been numbered afresh. Give "
+            f"them the same index, as .reindex does by label, {_BY_POSITION}"
         )
-        return places
-    if not (days.readings or axis.readings):
-        warn(
-            f"{start}differ, starting at {second.labels[0]} and {first.labels[0]}, so the rows are "
-            "matched by position. Give them the same index, or pass .to_numpy() if that is right."
-        )
-    return _by_position(days, axis, what, other)
+    return places
+
+
+def _listed(labels: pd.Index) -> str:
+    shown = [repr(each) if isinstance(each, str) else describe(each) for each in labels[:6]]
+    return f"[{', '.join(shown)}{', ...' * (len(labels) > 6)}]"
 
 
 def _by_position(days: Axis, axis: Axis, what: str, other: str) -> np.ndarray:
@@ -171,24 +207,5 @@ def _by_position(days: Axis, axis: Axis, what: str, other: str) -> np.ndarray:
     return np.arange(len(days.labels))
 
 
-def _enough(later: np.ndarray, days: Axis, axis: Axis, count: int, what: str) -> np.ndarray:
-    if len(later) < min(count, len(axis.labels)):
-        raise ValueError(
-            f"The {what} run from {describe(axis.labels[0])} to {describe(axis.labels[-1])}, but "
-            f"the forecast needs the {count} days after the fit's last, "
-            f"{describe(days.labels[-1])}. Give it those rows, in the time zone of the fit, "
-            + _BY_POSITION
-        )
-    return later[:count]
-
-
-def _direction(labels: pd.Index) -> int:
-    return 1 if labels.is_monotonic_increasing else -int(labels.is_monotonic_decreasing)
-
-
 def _is_plain(labels: pd.Index) -> bool:
     return labels.equals(pd.RangeIndex(len(labels)))
-
-
-def _counts_from_start(labels: pd.Index) -> bool:
-    return _is_plain(labels) or _is_plain(labels - 1)

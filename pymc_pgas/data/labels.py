@@ -1,15 +1,19 @@
 """The labels of days and columns: what the time axis is, and whether it is in order."""
 
 import inspect
+import re
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_float_dtype, is_integer_dtype, is_numeric_dtype
+from pandas.api.types import infer_dtype, is_float_dtype, is_numeric_dtype
 
 from pymc_pgas.data import dates
+
+#: Numbers in this range, and in no other, may be years.
+YEARS = (1600, 2100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,22 +21,24 @@ class Axis:
     """The labels of a table's rows, and the times that they stand for."""
 
     labels: pd.Index  # in a form that netCDF can store
-    # None for mere names or row numbers. Two for text that reads both day first and month first.
-    readings: list[pd.Index] = field(default_factory=list)
+    times: Any = None  # an index, of dates if `dated`; None for mere names or row numbers
     utc: pd.Index | None = None  # if the labels have a zone
     rows: pd.Index | None = None  # the table's own index; None for an array, which has none
 
     @property
     def dated(self) -> bool:
-        return bool(self.readings) and isinstance(self.readings[0], pd.DatetimeIndex)
+        return isinstance(self.times, pd.DatetimeIndex)
 
     def __deepcopy__(self, memo: dict) -> "Axis":
         # pandas copies a frame's attributes at every step.
         return self
 
 
-def read_axis(index: Any) -> Axis:
-    """Return what labels say of time, with no check. A label that is no date reads as NaT."""
+def read_axis(index: Any, what: str | None = None) -> Axis:
+    """Return what labels say of time. A label that is no date, among dates, reads as NaT.
+
+    Dates that cannot be told are refused as those of `what`, and without it are mere names.
+    """
     index = index if isinstance(index, pd.Index) else pd.Index(list(index), tupleize_cols=False)
     index = index.to_flat_index()
     if index.dtype == object or isinstance(index.dtype, pd.CategoricalDtype | pd.ArrowDtype):
@@ -40,28 +46,21 @@ def read_axis(index: Any) -> Axis:
     if not index.hasnans and infer_dtype(index) in ("date", "datetime", "datetime64", "period"):
         local, utc = dates.from_objects(index)
         labels = _one_clock(local, utc)
-        return Axis(labels, [labels], utc, index)
-    labels, utc = _storable(index), None
-    if isinstance(labels, pd.TimedeltaIndex):
-        readings = [labels]
-    elif is_numeric_dtype(labels):
-        readings = _read_numbers(labels)
-    elif dates.holds_dates(labels):
-        attempts, utc = dates.from_text(labels)
-        readings = _likeliest([_one_clock(attempt, utc) for attempt in attempts])
-    elif len(labels) and labels.str.fullmatch(r"\s*\d{1,19}\s*").all():
-        readings = _read_numbers(pd.to_numeric(labels))
-    else:
-        readings = []
-    return Axis(labels, readings, utc, index)
+        return Axis(labels, labels, utc, index)
+    labels = _storable(index)
+    try:
+        return Axis(labels, *_times(labels), index)
+    except dates.UnreadableDatesError as error:
+        if what is None:
+            return Axis(labels, rows=index)
+        raise ValueError(f"The dates of the {what} cannot be read. {error}") from None
 
 
-def time_axis(index: pd.Index, what: str, *, column: bool = False, sort: bool = False) -> Axis:
+def time_axis(index: pd.Index, what: str, *, column: bool = False) -> Axis:
     """Return the axis of row labels, once sure that they run forward in time.
 
-    Periods become their first instants, and time zones are dropped. Dates in a `column` of text
-    become dates, and other labels stay as they are. With `sort` the caller sorts the rows, so
-    disorder is only warned of.
+    Periods become their first instants, and time zones are dropped. Text becomes dates if it was a
+    `column`, or if a part of it could be read in another way. Other labels stay as they are.
     """
     index = _one_level(index, what)
     if index.hasnans:
@@ -71,34 +70,32 @@ def time_axis(index: pd.Index, what: str, *, column: bool = False, sort: bool = 
             f"Row {row} of the {what}{after} has a value but no date. Give it one, or drop it; "
             "read_csv leaves out a row of units or a total with `skiprows` or `skipfooter`."
         )
-    axis = read_axis(index)
-    if not axis.readings:
-        _check_names(axis.labels, what, strict=not sort)
+    axis = read_axis(index, what)
+    labels, times = axis.labels, axis.times
+    # Numbers in a column are times, unless pandas made it of an index.
+    named = column and str(index.name).strip().lower() not in ("unnamed: 0", "index", "")
+    if times is None and named and is_numeric_dtype(labels):
+        times = labels
+    if times is None:
+        _check_names(labels, what)
         return axis
-    times = axis.readings[0]
     if times.hasnans:
-        row = int(np.argmax(times.isna()))
-        raise ValueError(
-            f"The {what} are labelled by dates, but {describe(axis.labels[row]).strip()!r} in row "
-            f"{row} is not a date like the others. If it is a heading, a total or the start of "
-            "another table, pass `skiprows`, `skipfooter` or `nrows` to read_csv. Otherwise "
-            "convert the labels with pd.to_datetime(..., format=...)."
-        )
-    if problem := _repeat(times, axis.labels, what) or _disorder(times, axis.labels, what):
-        if not sort or times.has_duplicates:
-            raise ValueError(problem)
-        warn(f"{problem} They are taken in order of time here.")
-    # 01/02/2024, 01/03/2024, ... is in order both as days and as months: do not guess.
-    text = (column or infer_dtype(index) == "mixed") and infer_dtype(axis.labels) == "string"
-    if text and axis.dated and len(axis.readings) == 1 and dates.looks_like_dates(axis.labels):
-        return replace(axis, labels=times.rename(index.name))
+        raise ValueError(_no_date(labels, times.isna(), what))
+    if problem := _repeat(times, labels, what) or _disorder(times, labels, what):
+        raise ValueError(problem)
+    if axis.dated and infer_dtype(labels) == "string" and len(labels):
+        loose = (column or infer_dtype(index) == "mixed") and dates.looks_like_dates(labels)
+        if loose or all(map(dates.needs_other_rows, labels[:50])):
+            return replace(axis, labels=times.rename(index.name))
     return axis
 
 
 def declared_axis(labels: Any, what: str) -> Axis:
-    """Return the axis of a model's own labels. They may be anything but dates that go back."""
+    """Return the axis of a model's own labels. They may be anything but times that go back."""
     axis = read_axis(labels)
-    if axis.dated and (problem := _disorder(axis.readings[0], axis.labels, what)):
+    if axis.times is None:
+        _check_years(axis.labels, what)
+    elif axis.dated and (problem := _disorder(axis.times, axis.labels, what)):
         raise ValueError(problem)
     return axis
 
@@ -106,10 +103,9 @@ def declared_axis(labels: Any, what: str) -> Axis:
 def plot_positions(labels: pd.Index) -> pd.Index:
     """Return where to draw each row, so that time runs from left to right."""
     axis = read_axis(labels)
-    # Days written with no year are read as in the year 1.
-    if axis.dated and len(axis.readings) == 1 and (axis.readings[0].year > 1000).all():
-        return axis.readings[0]
-    forward = is_numeric_dtype(axis.labels) and _runs_forward(axis.labels)
+    if axis.dated:
+        return axis.times
+    forward = is_numeric_dtype(axis.labels) and dates.runs_forward(axis.labels)
     return axis.labels if forward else pd.RangeIndex(len(labels))
 
 
@@ -143,6 +139,25 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def _times(labels: pd.Index) -> tuple[pd.Index | None, pd.Index | None]:
+    """The times that text or numbers stand for, if any, and those in UTC."""
+    if isinstance(labels, pd.TimedeltaIndex):
+        return labels, None
+    if dates.holds_dates(labels):
+        local, utc = dates.from_text(labels)
+        if dates.has_no_year(local):  # They start again each January, so only a fall is wrong.
+            return local - local[0] if local.is_monotonic_decreasing else None, None
+        return _one_clock(local, utc), utc
+    if not is_numeric_dtype(labels):
+        if not (len(labels) and labels.str.fullmatch(r"\s*\d{1,19}\s*").all()):
+            return None, None
+        labels = pd.to_numeric(labels)
+    if (found := dates.from_numbers(labels)) is not None:
+        return found, None
+    fractions = is_float_dtype(labels) and not dates.are_whole(labels.dropna())  # as in 1871.01
+    return labels if fractions or dates.is_time_name(labels.name) else None, None
+
+
 def _storable(labels: pd.Index) -> pd.Index:
     if is_numeric_dtype(labels) or isinstance(labels, pd.TimedeltaIndex):
         plain = isinstance(labels, pd.RangeIndex)
@@ -168,32 +183,30 @@ def _one_level(index: pd.Index, what: str) -> pd.Index:
     return index
 
 
-def _read_numbers(numbers: pd.Index) -> list[pd.Index]:
-    if (found := dates.from_numbers(numbers)) is not None:
-        return [found]
-    fractions = is_float_dtype(numbers) and (numbers.to_numpy() % 1 > 0).any()  # as in 1871.01
-    return [numbers] if fractions or dates.is_time_name(numbers.name) else []
-
-
 def _one_clock(local: pd.Index, utc: pd.Index | None) -> pd.Index:
     # Local time keeps each day's date. Only UTC is in order across the end of summer time.
-    return local if utc is None or _runs_forward(local) or not _runs_forward(utc) else utc
+    return local if utc is None or dates.runs_forward(local) or not dates.runs_forward(utc) else utc
 
 
-def _likeliest(attempts: list[pd.Index]) -> list[pd.Index]:
-    """Return the ways to read text as dates. Those in order, if any, rule out the others."""
-    if forward := [times for times in attempts if not times.hasnans and _runs_forward(times)]:
-        return forward[:1] if forward[0].equals(forward[-1]) else [forward[0], forward[-1]]
-    return [min(attempts, key=lambda times: (times.isna().sum(), _turns(times)))]
-
-
-def _runs_forward(times: pd.Index) -> bool:
-    return times.is_monotonic_increasing and times.is_unique
-
-
-def _turns(times: pd.Index) -> int:
-    """Count the steps that go against the main direction."""
-    return int(min(np.sum(times[1:] < times[:-1]), np.sum(times[1:] > times[:-1])))
+def _no_date(labels: pd.Index, unread: np.ndarray, what: str) -> str:
+    row = int(np.argmax(unread))
+    label = describe(labels[row]).strip()
+    start = f"The {what} are labelled by dates, but {label!r} in row {row} is not a date"
+    if unread.mean() > 0.1 and re.search(r"[^\W\d]{3}", label) and re.search(r"\d\d", label):
+        return (
+            f"{start} with an English month. Replace the months' names, as with labels.str."
+            'replace("ENE", "Jan"), or number the rows if they are in order of time.'
+        )
+    if unread.mean() > 0.5:
+        return (
+            f"{start} in a known form. Convert the labels with pd.to_datetime(..., format=...), or "
+            "number the rows if they are in order of time."
+        )
+    return (
+        f"{start} like the others. If it is a heading, a total or the start of another table, "
+        "pass `skiprows`, `skipfooter` or `nrows` to read_csv. Otherwise convert the labels with "
+        "pd.to_datetime(..., format=...)."
+    )
 
 
 def _repeat(times: pd.Index, labels: pd.Index, what: str) -> str | None:
@@ -228,26 +241,27 @@ def _disorder(times: pd.Index, labels: pd.Index, what: str) -> str | None:
     )
 
 
-def _check_names(labels: pd.Index, what: str, *, strict: bool) -> None:
-    """Check labels that are not known for times, though they may still show their years."""
+def _check_names(labels: pd.Index, what: str) -> None:
+    """Check labels that are not known for times."""
     if labels.has_duplicates:
-        repeat = (
+        raise ValueError(
             f"The row label {describe(labels[labels.duplicated()][0])} is repeated in the {what}. "
             "If the rows are in order of time, use .reset_index(drop=True). If read_csv split "
             'numbers such as 1,23 into a label and a value, pass it sep=";" and decimal=",".'
         )
-        if strict:
-            raise ValueError(repeat)
-        warn(repeat)
-    years = labels
-    if infer_dtype(labels) == "string":
+    _check_years(labels, what)
+
+
+def _check_years(labels: pd.Index, what: str) -> None:
+    """Refuse labels whose years go back, or digits such as 240131 that fall throughout."""
+    years, text = labels, infer_dtype(labels) == "string"
+    if text:
         years = pd.to_numeric(labels.str.extract(r"(?<!\d)(\d{4})(?!\d)", expand=False))
-    if len(years) and not years.hasnans and 1800 <= years.min() <= years.max() <= 2100:
+    if len(years) and not years.hasnans and YEARS[0] <= years.min() <= years.max() <= YEARS[1]:
         problem = _disorder(years, labels, what)
-        if problem and not is_integer_dtype(labels):
-            raise ValueError(problem)
+    elif text and labels.is_monotonic_decreasing and labels.str.fullmatch(r"\d{6}").all():
+        problem = _disorder(labels, labels, what)
     else:
-        falling = years is not labels and len(labels) > 4 and labels.is_monotonic_decreasing
-        problem = _disorder(labels, labels, what) if falling else None
+        return
     if problem:
-        warn(f"{problem} If these labels are not times, use .reset_index(drop=True).")
+        raise ValueError(f"{problem} If these labels are not times, use .reset_index(drop=True).")

@@ -1,44 +1,55 @@
-"""Finds the assets of a panel that nearly repeat each other, as pegged currencies do."""
+"""Refuses assets that repeat each other, as pegged currencies do, for a factor model.
 
-import weakref
-from collections.abc import Sequence
+The data cannot say whose noise is whose, so the posterior has modes that chains do not cross.
+"""
 
 import numpy as np
+import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-#: The correlation of a peg, and that at which a third asset is named with one.
-_PEG, _NEAR = 0.99, 0.98
-#: Ordinary assets reach this. On few days a peg must also be this many standard errors beyond it.
-_ORDINARY, _ERRORS = 0.97, 5
-_LEAST_DAYS = 10
-#: The models whose data were looked at as they were made, so that a fit need not say it again.
-LOOKED_AT: weakref.WeakSet[object] = weakref.WeakSet()
+#: In some quarter the Hong Kong dollar's correlation with the US one is within 0.00003 of one, and
+#: the yuan's nearer still. Two classes of one share stay some ten times further off than this.
+_PEG = 2e-4
+#: A peg that held for a small part of the days, as the ringgit's did in 2005, does no harm.
+_NEAR = 0.97
+_STRETCH, _LEAST_DAYS = 60, 10
 
 
-def near_repeats(table: np.ndarray, names: Sequence[str]) -> list[str]:
-    """A warning, if some columns are near repeats. `table` has a row a day, and NaN in its gaps."""
-    correlations, days = _correlations(table)
-    doubtful = np.tanh(np.arctanh(_ORDINARY) + _ERRORS / np.sqrt(np.maximum(days, 1)))
-    pegged = (correlations > np.maximum(_PEG, doubtful)) & (days >= _LEAST_DAYS)
-    near = pegged | ((correlations > _NEAR) & (doubtful < _PEG))
-    labels, groups = connected_components(near, directed=False)[1], []
+def check_distinct(panel: pd.DataFrame) -> None:
+    """Refuse assets that are pegged to another in some stretch of days, or are a sum of others."""
+    table = panel.to_numpy()
+    overall = _correlations(table)
+    pegged = overall > 1 - _PEG
+    for stretch in np.array_split(table, max(len(table) // _STRETCH, 1)):
+        pegged |= (overall > _NEAR) & (_correlations(stretch) > 1 - _PEG)
+    labels, groups, spare = connected_components(pegged, directed=False)[1], [], []
     for label in np.unique(labels[pegged.any(axis=0)]):
-        *others, last = (names[k] for k in np.flatnonzero(labels == label).tolist())
-        most = correlations[labels == label].max(where=pegged[labels == label], initial=0)
-        groups.append(f"{', '.join(others)} and {last} (a correlation of up to {most:.4f})")
-    if not groups:
+        members = np.flatnonzero(labels == label)
+        anchor = members[pegged[members].sum(axis=1).argmax()]
+        groups.append(" and ".join(map(repr, panel.columns[members].tolist())))
+        spare += panel.columns[members[members != anchor]].tolist()
+    if not groups and len(names := _dependent(panel)) > 1:
+        groups, spare = [" and ".join(map(repr, names))], names[-1:]
+    if groups:
+        raise ValueError(
+            f"The returns of {', and those of '.join(groups)} repeat each other, at least for a "
+            "time, as those of a duplicated or pegged asset do. A factor model cannot tell whose "
+            f"noise is whose. Keep one of them, with returns.drop(columns={spare})."
+        )
+
+
+def _dependent(panel: pd.DataFrame) -> list:
+    """The assets of which some weighted sum is zero."""
+    complete = panel.dropna().to_numpy()
+    if len(complete) <= 2 * panel.shape[1]:
         return []
-    which = "each group" if len(groups) > 1 else "them"
-    return [
-        f"The returns of {', and those of '.join(groups)} nearly repeat each other, as a pegged "
-        "asset's do. The data hardly say whose noise is whose, so the posterior can have several "
-        "modes that chains seldom cross. Distrust those assets' own volatilities and their mu, phi "
-        f"and sigma, even if R-hat is good. Keep only one of {which}."
-    ]
+    standard = complete / np.sqrt(np.nanmean(panel.to_numpy() ** 2, axis=0))
+    sizes, axes = np.linalg.eigh(standard.T @ standard / len(standard))
+    return panel.columns[np.abs(axes[:, 0]) > 0.01].tolist() if sizes[0] < 1e-6 else []
 
 
-def _correlations(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's size of correlation on the days that both have, and the number of those days."""
+def _correlations(table: np.ndarray) -> np.ndarray:
+    """Each pair's size of correlation on the days that both have, or zero if those are few."""
     seen = np.isfinite(table)
     counts = np.maximum(seen.sum(axis=0), 1)
     gaps = np.where(seen, table - table.sum(axis=0, where=seen) / counts, 0)
@@ -51,4 +62,4 @@ def _correlations(table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         squares = (gaps**2).T @ usual - sums**2 / days
         found = np.abs(gaps.T @ gaps - sums * sums.T / days) / np.sqrt(squares * squares.T)
     np.fill_diagonal(found, 0)
-    return np.where(np.isfinite(found), found, 0), days
+    return np.where(np.isfinite(found) & (days >= _LEAST_DAYS), found, 0)

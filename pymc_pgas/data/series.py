@@ -7,19 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_pgas.data.alignment import find, rows_after, rows_on
+from pymc_pgas.data.alignment import match, rows_after, rows_on
 from pymc_pgas.data.dates import holds_dates
-from pymc_pgas.data.inputs import check_upright
-from pymc_pgas.data.labels import (
-    Axis,
-    column_labels,
-    declared_axis,
-    describe,
-    read_axis,
-    time_axis,
-    warn,
-)
-from pymc_pgas.data.tables import as_frame, axis_of, is_labelled, numbers, split_time, warn_of_codes
+from pymc_pgas.data.inputs import check_upright, on_the_days_of
+from pymc_pgas.data.labels import Axis, column_labels, declared_axis, read_axis, time_axis
+from pymc_pgas.data.tables import as_frame, is_labelled, split_time, tidy
+from pymc_pgas.data.values import check_codes, numbers
 
 
 def checked_rows(data: Any) -> Any:
@@ -32,32 +25,29 @@ def checked_rows(data: Any) -> Any:
         # Beside an index of dates, other dates may be anything that the function reads.
         indexed = holds_dates(frame.index) and not frame.index.hasnans
         cells, axis = split_time(frame.iloc[:, :0] if indexed else frame, "returns", trends=True)
-        warn_of_codes(frame if indexed else cells, "returns")
+        check_codes(frame if indexed else cells, "returns")
         if len(cells) < len(frame):  # a spreadsheet's blank rows
             kept = frame.index.isin(axis.rows)
             return (data if isinstance(data, pd.Series) else frame)[kept]
     return data
 
 
-def declared_data(observed: Any, mean: Any) -> Any:
-    """Check the labelled observations of a declared model, and return its mean on their days."""
+def declared_data(observed: Any, other: Any, what: str) -> Any:
+    """Check the labelled observations of a declared model, and return `other` on their days."""
     if not isinstance(observed, pd.Series | pd.DataFrame):
-        return mean
+        return other
     days = declared_axis(observed.index, "returns")
-    warn_of_codes(pd.DataFrame(observed), "returns")
-    if not isinstance(mean, type(observed)):
-        return mean
-    if mean.ndim == 2 and (order := find(observed.columns, mean.columns)) is not None:
-        mean = mean.iloc[:, order]
-    if mean.index.equals(observed.index):
-        return mean
-    rows = rows_on(days, time_axis(mean.index, "means"), "means", "returns")
-    if (lacking := (rows < 0) & pd.DataFrame(observed).notna().any(axis=1).to_numpy()).any():
-        raise ValueError(
-            f"The mean has no row labelled {describe(days.labels[np.argmax(lacking)])}, where the "
-            "return is observed. Give it that row, or pass .to_numpy() to match by position."
-        )
-    return mean.to_numpy()[rows]
+    check_codes(pd.DataFrame(observed), "returns")
+    if not isinstance(other, type(observed)):
+        return other
+    if other.ndim == 2 and other.shape[1] > 1:
+        other = other.iloc[:, match(observed.columns, other.columns, f"columns of the {what}")]
+    if other.index.equals(observed.index):
+        return other
+    returns = pd.DataFrame(observed)
+    returns.attrs["axis"] = days
+    values = on_the_days_of(returns, other, what).ffill().bfill().to_numpy()
+    return values if other.ndim == 2 else values[:, 0]
 
 
 def named_series(data: Any) -> tuple[pd.Index, list]:
@@ -85,28 +75,29 @@ def named_series(data: Any) -> tuple[pd.Index, list]:
     return frame.columns, [column for _, column in frame.items()]
 
 
-def one_series(data: Any, what: str, *, sort: bool = False) -> tuple[np.ndarray, Axis]:
-    """Return the values of one series and their axis. `sort` is for data that order cannot harm."""
-    frame = as_frame(data if is_labelled(data) else np.atleast_1d(np.squeeze(data)), what)
-    frame, axis = split_time(frame, what, trends=False, sort=sort)
+def one_series(data: Any, what: str) -> tuple[np.ndarray, Axis]:
+    """Return the values of one series and their axis."""
+    data = data if is_labelled(data) else np.atleast_1d(np.squeeze(data))
+    frame = tidy(data, what, trends=False, finite=False)
     if frame.shape[1] != 1:
         raise ValueError(f"The {what} must be one series, but have the columns {list(frame)}.")
-    values = numbers(frame.set_axis(axis.labels), what, finite=False).to_numpy()[:, 0]
-    if axis.readings and not axis.readings[0].is_monotonic_increasing:
-        order = axis.readings[0].argsort()
-        return values[order], read_axis(frame.index[order])
-    return values, axis_of(data, axis)
+    return frame.to_numpy()[:, 0], frame.attrs["axis"]
 
 
 def shared_days(columns: Mapping[Any, Any], what: str) -> pd.DataFrame:
-    """Return several series side by side, on the days that all have, in order of time."""
-    read = {n: one_series(data, f"{what} of {n!r}", sort=True) for n, data in columns.items()}
+    """Return several series side by side, on the days that all have, in order of time.
+
+    The index holds the days' positions on the `Axis` that is the attribute "axis".
+    """
+    read = {n: one_series(data, f"{what} of {n!r}") for n, data in columns.items()}
     first = max(read, key=lambda name: (read[name][1].dated, read[name][1].rows is not None))
     days, table = read[first][1], {}
     for name, (values, axis) in read.items():
         rows = rows_on(days, axis, f"{what} of {name!r}", f"{what} of {first!r}", whole=False)
         table[name] = np.append(values, np.nan)[rows]
-    return pd.DataFrame(table).dropna()
+    shared = pd.DataFrame(table).dropna()
+    shared.attrs["axis"] = days
+    return shared
 
 
 def future_rows(
@@ -117,12 +108,6 @@ def future_rows(
         frame = frame.T.reset_index(drop=not holds_dates(frame.columns)).infer_objects()
     frame, axis = split_time(frame, what, trends=True, least=shape[1])
     frame = frame.set_axis(axis.labels).iloc[rows_after(days, axis, shape[0], what)]
-    if names is not None and (order := find(names, frame.columns)) is not None:
-        frame = frame.iloc[:, order]
-    elif names is not None:
-        wanted = f"The {what} need the columns {list(map(str, names))}, but have {list(frame)}."
-        if frame.columns.astype(str).isin(names.astype(str)).any():
-            raise ValueError(wanted)
-        if len(names) > 1 and names.inferred_type == frame.columns.inferred_type:
-            warn(f"{wanted} They are matched by position. Rename them, or pass .to_numpy().")
+    if names is not None:
+        frame = frame.iloc[:, match(names, frame.columns, f"columns of the {what}")]
     return numbers(frame, what).to_numpy() if frame.size else np.empty(frame.shape)

@@ -9,22 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from pandas.api.types import (
-    infer_dtype,
-    is_bool_dtype,
-    is_complex_dtype,
-    is_numeric_dtype,
+
+from pymc_pgas.data.dates import holds_dates
+from pymc_pgas.data.labels import Axis, column_labels, read_axis, time_axis
+from pymc_pgas.data.time_columns import as_labels, counts, dates_from_parts, label_columns
+from pymc_pgas.data.values import is_blank, numbers
+
+_NUMBER = re.compile(
+    r"\s*(?P<sign>[-+])?\d*(?:[.,](?P<decimals>\d+))?(?:e-?\d+)?(?:\.\d)?%?\s*", re.I
 )
-
-from pymc_pgas.data.dates import TIME_NAMES, from_numbers, holds_dates, is_time_name
-from pymc_pgas.data.labels import Axis, column_labels, describe, time_axis, warn
-
-# Under these names even plain numbers label the rows. pandas calls a nameless column "Unnamed: 0".
-_LABEL_NAMES = TIME_NAMES | {"unnamed: 0", "index", ""}
-# A regressor may be a trend called "time" or "year", but is never called any of these.
-_NO_TREND_NAMES = {"date", "dates", "datetime", "timestamp", "unnamed: 0", ""}
-# What files write for a missing value, with either sign, and two of them turned from percent.
-_CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.99, 99999, 999999, 0.9999, 9.99]
 
 
 def is_labelled(data: Any) -> bool:
@@ -50,7 +43,7 @@ def as_frame(data: Any, what: str) -> pd.DataFrame:
     return data if isinstance(data, pd.DataFrame) else _frame_of_array(data, what)
 
 
-def tidy(data: Any, what: str, *, trends: bool) -> pd.DataFrame:
+def tidy(data: Any, what: str, *, trends: bool, finite: bool = True) -> pd.DataFrame:
     """Return a new frame of floats, with NaN for what is missing and checked labels.
 
     The attribute "axis" is its `Axis`, for lining it up with other tables.
@@ -59,14 +52,11 @@ def tidy(data: Any, what: str, *, trends: bool) -> pd.DataFrame:
     if frame.empty:
         advice = " If they came from read_csv, check `sep` and `index_col`." if len(frame) else ""
         raise ValueError(f"The {what} are empty: there are no numbers to fit.{advice}")
-    frame = numbers(frame.set_axis(axis.labels), what)
-    frame.attrs["axis"] = axis_of(data, axis)
+    frame = numbers(frame.set_axis(axis.labels), what, finite=finite)
+    # An array has only the row numbers that its conversion to a frame gave it.
+    labelled = _has_index(data) or axis.times is not None
+    frame.attrs["axis"] = axis if labelled else replace(axis, rows=None)
     return frame
-
-
-def axis_of(data: Any, axis: Axis) -> Axis:
-    """Return the axis, less the row numbers that only the conversion to a frame gave the data."""
-    return axis if _has_index(data) or axis.readings else replace(axis, rows=None)
 
 
 def _has_index(data: Any) -> bool:
@@ -76,7 +66,7 @@ def _has_index(data: Any) -> bool:
 
 
 def split_time(
-    frame: pd.DataFrame, what: str, *, trends: bool, least: int = 1, sort: bool = False
+    frame: pd.DataFrame, what: str, *, trends: bool, least: int = 1
 ) -> tuple[pd.DataFrame, Axis]:
     """Return the cells that are data, as they came but indexed by time, and their checked axis.
 
@@ -84,64 +74,21 @@ def split_time(
     table may hold `trends`. Numbers are always data in a table of at most `least` columns.
     """
     _check_separator(frame, what)
-    frame = _without_spare_cells(frame.set_axis(column_labels(frame.columns, what), axis=1))
+    frame = frame.set_axis(column_labels(frame.columns, what), axis=1)
+    nameless = [name for name in frame if str(name).startswith("Unnamed: ")]
+    frame = frame.drop(columns=[name for name in nameless if is_blank(frame[name]).all()])
+    if "Unnamed: 0" in frame and holds_dates(frame.index) and counts(frame["Unnamed: 0"]):
+        frame = frame.drop(columns="Unnamed: 0")
     rows = frame.index
-    frame = _dates_from_parts(frame) if frame.shape[1] > least + 1 else frame
-    if names := _label_columns(frame, what, trends, least):
-        labels = frame[names[0]]
-        frame = frame.drop(columns=names).set_axis(pd.Index(labels.mask(_is_blank(labels))))
+    frame = dates_from_parts(frame) if frame.shape[1] > least + 1 else frame
+    if names := label_columns(frame, what, trends, least):
+        frame = frame.drop(columns=names).set_axis(as_labels(frame[names[0]]))
+    _check_header(frame, what)
     if not isinstance(frame.index, pd.MultiIndex) and frame.index.hasnans:
-        kept = ~(frame.index.isna() & frame.apply(_is_blank).all(axis=1).to_numpy())
+        kept = ~(frame.index.isna() & frame.apply(is_blank).all(axis=1).to_numpy())
         frame, rows = frame[kept], rows[kept]
-    axis = time_axis(frame.index, what, column=bool(names), sort=sort)
+    axis = time_axis(frame.index, what, column=bool(names))
     return frame, replace(axis, rows=rows) if names else axis
-
-
-def _without_spare_cells(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop the nameless empty columns of a spreadsheet, and a row counter beside dates."""
-    spare = [c for c in frame if str(c).startswith("Unnamed: ") and _is_blank(frame[c]).all()]
-    if "Unnamed: 0" in frame and holds_dates(frame.index) and _counts(frame["Unnamed: 0"]):
-        spare.append("Unnamed: 0")
-    return frame.drop(columns=spare)
-
-
-def numbers(frame: pd.DataFrame, what: str, *, finite: bool = True) -> pd.DataFrame:
-    """Return the cells as a new frame of floats."""
-    values = np.column_stack([_numbers(frame, column, what, finite) for column in frame])
-    frame = pd.DataFrame(values, index=frame.index, columns=frame.columns, copy=False)
-    warn_of_codes(frame, what)
-    return frame
-
-
-def warn_of_codes(frame: pd.DataFrame, what: str) -> None:
-    """Warn of the first value such as -99.99 that lies far from the rest of its column."""
-    for name, column in frame.select_dtypes(["floating", "integer"]).items():
-        values = column.to_numpy(dtype=float, na_value=np.nan)
-        sizes = np.abs(values).clip(max=1e30)
-        nines = np.isin(sizes.astype("float32"), np.array(_CODES, "float32"))
-        rest = sizes[~nines & (sizes > 0)] if nines.any() else sizes[:0]
-        if not len(rest):
-            continue
-        far = (sizes > 2 * rest.max()) & ((sizes > 10) | (len(rest) > 20))
-        far |= (values < -99.5) & (sizes > 5 * np.median(rest))
-        if (coded := nines & far).any():
-            row = int(np.argmax(coded))
-            code = f"{values[row]:g}"
-            warn(
-                f"The {what} hold {code}{place(frame, name, row)}, which looks like a code for a "
-                f"missing value. If it is, pass na_values=[{code}] to read_csv, or use "
-                f"data.mask(np.isclose(data, {code}))."
-            )
-            return
-
-
-def place(frame: pd.DataFrame, column: object, row: int | None = None) -> str:
-    """Say where a cell or a column is, as in " in column 'citi' at 2008-10-15"."""
-    where = f" in column {column!r}" if frame.shape[1] > 1 or isinstance(column, str) else ""
-    if row is None:
-        return where
-    label = describe(frame.index[row])
-    return f"{where} at {'row ' if is_numeric_dtype(frame.index) else ''}{label}"
 
 
 def _through_pandas(data: Any) -> pd.Series | pd.DataFrame:
@@ -184,124 +131,19 @@ def _check_separator(frame: pd.DataFrame, what: str) -> None:
             )
 
 
-def _is_blank(column: pd.Series) -> pd.Series:
-    if is_numeric_dtype(column) or infer_dtype(column) not in ("string", "mixed", "mixed-integer"):
-        return column.isna()
-    return column.isna() | (column.astype(str).str.strip() == "")
-
-
-def _dates_from_parts(frame: pd.DataFrame) -> pd.DataFrame:
-    """Join a column of years and one of months or quarters, if nothing else dates the rows."""
-    known = ("year", "quarter", "month", "day")
-    parts = {str(name).lower(): name for name in frame if str(name).lower() in known}
-    if "year" not in parts or parts.keys().isdisjoint(["month", "quarter"]):
-        return frame
-    table = pd.DataFrame({part: frame[name] for part, name in parts.items()})
-    if not all(map(is_numeric_dtype, table.dtypes)) or any(
-        map(holds_dates, [frame.index, *(pd.Index(frame[name]) for name in frame)])
-    ):
-        return frame
-    month = table["month"] if "month" in table else 3 * table["quarter"] - 2
-    table = table[["year"]].assign(month=month, day=table.get("day", 1))
-    stamps = pd.to_datetime(table, errors="coerce")
-    if stamps.dropna().duplicated().any() or stamps.isna().all():
-        return frame
-    return frame.drop(columns=list(parts.values())).assign(**{parts["year"]: stamps})
-
-
-def _label_columns(frame: pd.DataFrame, what: str, trends: bool, least: int) -> list:
-    """Return the columns that label the rows, the best first."""
-    dates = [name for name in frame if holds_dates(pd.Index(frame[name]))]
-    if len(dates) > 1:
+def _check_header(frame: pd.DataFrame, what: str) -> None:
+    """Refuse a table whose first row became its header. Tickers and maturities are numbers too."""
+    time = frame.index.name
+    lost = [time] if isinstance(time, str) and read_axis([time]).dated else []
+    names = [name for name in frame if isinstance(name, str) and not name.startswith("Unnamed: ")]
+    values = [found for name in names if name.strip() and (found := _NUMBER.fullmatch(name))]
+    headed = len(values) < len(names) or (isinstance(time, str) and re.search("[A-Za-z]{4}", time))
+    for value in values:
+        if value["sign"] or len(value["decimals"] or "") > (3 if headed else 0):
+            lost.append(value[0])
+    if lost:
         raise ValueError(
-            f"The {what} have several columns of dates: {dates}. Keep one, and drop the others."
+            f"A column of the {what} is named {lost[0]!r}, so the file seems to have no header, "
+            "and its first day is lost. Pass header=None to read_csv. If that is the column's real "
+            "name, rename it."
         )
-    if frame.shape[1] <= least:
-        return dates
-    # A heading or a second table in a file turns a column of numbers into text.
-    others = {name: _as_numbers(frame[name]) for name in frame if name not in dates}
-    dates += [name for name in others if _numbers_are_dates(others[name], trends)]
-    if not dates and holds_dates(frame.index):
-        return []
-    names = _NO_TREND_NAMES if trends else _LABEL_NAMES
-    named = [
-        n for n in others if str(n).strip().lower() in names or (is_time_name(n) and not trends)
-    ]
-    named = [name for name in named if _can_label(others[name])]
-    if not trends and not dates and not named:
-        named = [name for name in others if _holds_years(others[name])][:1]
-    # A row counter, if there is one, comes before the other columns in a file.
-    return dates + [name for name in named[::-1] if name not in dates]
-
-
-def _as_numbers(column: pd.Series) -> pd.Series:
-    if is_numeric_dtype(column) or column.dtype.kind in "mM":
-        return column
-    found = pd.to_numeric(column.astype(object), errors="coerce")
-    return found if found.notna().any() else column
-
-
-def _numbers_are_dates(column: pd.Series, trends: bool) -> bool:
-    values = pd.Index(column.dropna())
-    times = from_numbers(values)
-    if times is None or is_time_name(column.name):
-        return times is not None
-    if len(values) < 2 or values.nunique() < len(values) / 2:
-        return False
-    if np.median(np.abs(values)) < 1e8:
-        return True
-    # Volumes and populations are as large as epoch times, but do not fall on whole minutes.
-    ordered = values.is_monotonic_increasing or values.is_monotonic_decreasing
-    return (ordered and not trends) or (len(values) > 2 and (times == times.floor("min")).all())
-
-
-def _holds_years(column: pd.Series) -> bool:
-    """Tell years, under any name, from returns."""
-    values = column.dropna()
-    return len(values) >= 5 and _counts(values) and bool(values.between(1800, 2100).all())
-
-
-def _counts(column: pd.Series) -> bool:
-    return is_numeric_dtype(column) and bool((column.diff().abs().iloc[1:] == 1).all())
-
-
-def _can_label(column: pd.Series) -> bool:
-    """Tell labels from returns that happen to be named "index" or "day"."""
-    # Epoch times before 1970 are negative too, but large.
-    return not is_numeric_dtype(column) or not column.between(-1e4, 0, inclusive="neither").any()
-
-
-def _numbers(frame: pd.DataFrame, name: object, what: str, finite: bool) -> np.ndarray:
-    column = frame[name]
-    if is_complex_dtype(column) or column.dtype.kind in "mM":
-        raise TypeError(f"The {what}{place(frame, name)} must be real numbers, not {column.dtype}.")
-    if not (is_numeric_dtype(column) or is_bool_dtype(column)):
-        cells = column.astype(object).mask(_is_blank(column))
-        column = pd.to_numeric(cells, errors="coerce")
-        if (unread := (column.isna() & cells.notna()).to_numpy()).any():
-            row = int(np.argmax(unread))
-            raise ValueError(
-                f"The {what} hold the text {cells.iloc[row]!r}{place(frame, name, row)}, which "
-                f"is not a number. {_advice_on_text(str(cells.iloc[row]))}"
-            )
-    values = column.to_numpy(dtype=float, na_value=np.nan)
-    if finite and np.isinf(values).any():
-        row = int(np.argmax(np.isinf(values)))
-        raise ValueError(
-            f"The {what} hold an infinite value{place(frame, name, row)}. A price of zero gives "
-            "one. Correct it, or mark it as missing with NaN."
-        )
-    return values
-
-
-def _advice_on_text(text: str) -> str:
-    if "%" in text:
-        return 'Remove the percent signs, as with column.str.rstrip("% ").astype(float).'
-    if re.search(r"\d,\d", text):
-        return 'Pass decimal="," to read_csv, or thousands="," if the commas mark thousands.'
-    if re.search(r"\d", text) and not re.search(r"[A-Za-z]{2}", text):
-        return "Remove any symbols round the numbers, and write a minus sign as a plain hyphen."
-    return (
-        f"If it marks a missing value, pass na_values=[{text!r}] to read_csv. If it is a heading "
-        "or a label, leave out that row (skiprows) or that column."
-    )

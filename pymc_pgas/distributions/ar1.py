@@ -9,12 +9,11 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import convert_dims, convert_shape
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
 from scipy.linalg.blas import dtbsv
 
+from pymc_pgas.compat import numba_core_rv_funcify, numba_njit
 from pymc_pgas.data.labels import declared_axis
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
 
@@ -185,10 +184,7 @@ class AR1(Continuous):
     rv_op = AR1RV()
 
     def __new__(cls, name: str, *args: Any, dims: Any = None, **kwargs: Any) -> Any:
-        model = pm.Model.get_context(error_if_none=False)
-        for time in (convert_dims(dims) or ())[-1:] if model else ():
-            if (labels := model.coords.get(time)) is not None:
-                declared_axis(labels, f"coordinate {time!r}")
+        check_time_labels(dims)
         return super().__new__(cls, name, *args, dims=dims, **kwargs)
 
     @classmethod
@@ -226,6 +222,14 @@ class AR1(Continuous):
             - 0.5 * squares / sigma**2
         )
         return check_parameters(density, pt.abs(phi) < 1, sigma > 0, msg="abs(phi) < 1, sigma > 0")
+
+
+def check_time_labels(dims: Any) -> None:
+    """Refuse labels that are out of order, on the last of a path's dimensions."""
+    model = pm.Model.get_context(error_if_none=False)
+    for time in (convert_dims(dims) or ())[-1:] if model else ():
+        if (labels := model.coords.get(time)) is not None:
+            declared_axis(labels, f"coordinate {time!r}")
 
 
 def _parameter(name: str, value: Any, lengths: list[np.ndarray | None]) -> TensorVariable:

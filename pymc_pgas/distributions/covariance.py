@@ -9,16 +9,17 @@ from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point, support_point
-from pymc.distributions.multivariate import _LKJCholeskyCovRV
+from pymc.distributions.distribution import support_point
 from pytensor.tensor import TensorVariable
 
+from pymc_pgas.compat import LKJCholeskyCovRV, support_points
 
-class _ScaledLKJRV(_LKJCholeskyCovRV):
+
+class _ScaledLKJRV(LKJCholeskyCovRV):
     """The same distribution: only its start differs."""
 
 
-@_support_point.register(_ScaledLKJRV)
+@support_points.register(_ScaledLKJRV)
 def _uncorrelated_at_the_median(
     op: _ScaledLKJRV, rv: TensorVariable, rng: Any, n: Any, eta: Any, sd_dist: TensorVariable
 ) -> TensorVariable:

@@ -11,10 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, normal_lcdf
 from pymc.distributions.distribution import Continuous
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_pgas.compat import numba_core_rv_funcify, numba_njit
 
 
 class NormalWithJumpsRV(RandomVariable):
@@ -64,12 +64,12 @@ class NormalWithJumps(Continuous):
 
     def logp(value: Any, mu: Any, sigma: Any, rate: Any, jump_mean: Any, jump_sd: Any) -> Any:
         calm, jump = _joint_densities(value, mu, sigma, rate, jump_mean, jump_sd)
-        return _checked(_log_add(calm, jump), sigma, rate, jump_sd)
+        return checked(log_add(calm, jump), sigma, rate, jump_sd)
 
     def logcdf(value: Any, mu: Any, sigma: Any, rate: Any, jump_mean: Any, jump_sd: Any) -> Any:
         calm = pt.log1p(-rate) + normal_lcdf(mu, sigma, value)
         jump = pt.log(rate) + normal_lcdf(mu + jump_mean, pt.sqrt(sigma**2 + jump_sd**2), value)
-        return _checked(_log_add(calm, jump), sigma, rate, jump_sd)
+        return checked(log_add(calm, jump), sigma, rate, jump_sd)
 
 
 def jump_probability(
@@ -93,11 +93,11 @@ def _joint_densities(
     return calm - constant, jump - constant
 
 
-def _log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
+def log_add(first: TensorVariable, second: TensorVariable) -> TensorVariable:
     # pt.logaddexp underflows unless the graph is rewritten, and a sampler may read it before.
     return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))
 
 
-def _checked(density: TensorVariable, sigma: Any, rate: Any, jump_sd: Any) -> TensorVariable:
+def checked(density: TensorVariable, sigma: Any, rate: Any, jump_sd: Any) -> TensorVariable:
     conditions = (sigma > 0, rate >= 0, rate <= 1, jump_sd >= 0)
     return check_parameters(density, *conditions, msg="sigma > 0, 0 <= rate <= 1, jump_sd >= 0")

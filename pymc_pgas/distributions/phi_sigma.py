@@ -8,12 +8,11 @@ import pymc as pm
 import pytensor.tensor as pt
 import scipy
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import Transform
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.op import RandomVariable
+
+from pymc_pgas.compat import default_transform, numba_core_rv_funcify, numba_njit
 
 # Draws are by rejection, and a normal with less than this inside the region is surely a slip.
 _LEAST_MASS = 1e-3
@@ -171,7 +170,7 @@ class AtanhLog(Transform):
         return 2 * (np.log(2) - u - pt.softplus(-2 * u)) + value[..., 1]
 
 
-@_default_transform.register(PhiSigmaRV)
+@default_transform.register(PhiSigmaRV)
 def _phi_sigma_transform(op: PhiSigmaRV, rv: TensorVariable) -> Transform:
     return AtanhLog()
 

@@ -13,6 +13,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pymc_pgas.data.series import declared_data
 from pymc_pgas.distributions.ar1 import AR1RV, VaryingAR1RV, innovations
 from pymc_pgas.distributions.inspection import fixed_value, present_shape
+from pymc_pgas.distributions.rounding import (
+    RoundedNormal,
+    RoundedSkewT,
+    RoundedStudentT,
+    declare_tick,
+)
+from pymc_pgas.distributions.skew_t import SkewT
 
 
 def Returns(
@@ -21,7 +28,9 @@ def Returns(
     *,
     mean: Any = 0,
     nu: Any = None,
+    skew: Any = None,
     rho: Any = None,
+    tick: Any = None,
     observed: Any = None,
     dims: Any = None,
 ) -> TensorVariable:
@@ -33,7 +42,8 @@ def Returns(
 
     Here :math:`\epsilon_t` is standard normal or Student-t, and :math:`w_{t+1}` is the
     standardised innovation that takes the path from day t to the next. The last day has no next
-    state, so rho is 0 there. The result is an ordinary ``pm.Normal`` or ``pm.StudentT``.
+    state, so rho is 0 there. Without `skew` and `tick`, the result is a ``pm.Normal`` or
+    ``pm.StudentT``.
 
     Parameters
     ----------
@@ -46,8 +56,14 @@ def Returns(
     nu : tensor_like of float, optional
         The degrees of freedom of Student-t errors. As in ``pm.StudentT``, ``exp(x / 2)`` is then
         the scale and not the standard deviation.
+    skew : tensor_like of float, optional
+        With `nu`, it stretches the t's left half by ``1 - skew`` and its right by ``1 + skew``, as
+        in Hansen (1994). The errors keep a mean of zero. It needs ``abs(skew) < 1``.
     rho : tensor_like of float, optional
         The leverage, with ``abs(rho) < 1``: a scalar, or one value for each path.
+    tick : float or array_like, optional
+        The step to which the returns were rounded: one number, or one for each return. Each is
+        then scored by its mean density within half a tick, so that exact zeros do no harm.
     observed : array_like, optional
         The returns, with NaN on missing days.
     dims : str or tuple of str, optional
@@ -64,19 +80,44 @@ def Returns(
     >>> model.named_vars_to_dims["y"]
     ('time',)
     """
-    mean = declared_data(observed, mean)
+    mean, tick = declared_data(observed, mean, "means"), declared_data(observed, tick, "ticks")
     x, mean = pt.as_tensor(x), pt.as_tensor(mean).astype("floatX")
     if observed is not None:
         observed = _checked_observations(name, observed, x, mean)
     if dims is None:
         dims = _dims_of(x, ndim=max(x.ndim, mean.ndim, getattr(observed, "ndim", 0)))
     location, scale = location_and_scale(x, mean, rho)
+    options = {"observed": observed, "dims": dims}
+    tick = None if tick is None else declare_tick(name, tick, dims)
     if nu is None:
-        return pm.Normal(name, location, scale, observed=observed, dims=dims)
+        if skew is not None:
+            raise ValueError("`skew` is that of Student-t errors, so it needs `nu` too.")
+        if tick is None:
+            return pm.Normal(name, location, scale, **options)
+        return RoundedNormal(name, location, scale, tick, **options)
+    nu = checked_nu(nu)
+    if skew is not None:
+        parameters = (location, scale, nu, checked_skew(skew))
+        if tick is None:
+            return SkewT(name, *parameters, **options)
+        return RoundedSkewT(name, *parameters, tick, **options)
+    if tick is None:
+        return pm.StudentT(name, nu=nu, mu=location, sigma=scale, **options)
+    return RoundedStudentT(name, nu, location, scale, tick, **options)
+
+
+def checked_nu(nu: Any) -> TensorVariable:
     nu = pt.as_tensor(nu).astype("floatX")
     if (value := fixed_value(nu)) is not None and not np.all((value > 0) & (value < np.inf)):
         raise ValueError(f"Student-t errors need a finite nu > 0, but nu is fixed at {value}.")
-    return pm.StudentT(name, nu=nu, mu=location, sigma=scale, observed=observed, dims=dims)
+    return nu
+
+
+def checked_skew(skew: Any) -> TensorVariable:
+    skew = pt.as_tensor(skew).astype("floatX")
+    if (value := fixed_value(skew)) is not None and not np.all(np.abs(value) < 1):
+        raise ValueError(f"Skewed errors need abs(skew) < 1, but skew is fixed at {value}.")
+    return skew
 
 
 def location_and_scale(x: TensorVariable, mean: Any, rho: Any) -> tuple[Any, TensorVariable]:

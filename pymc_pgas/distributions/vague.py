@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
-from pytensor.link.numba.dispatch.basic import numba_njit
-from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.basic import InvGammaRV
+
+from pymc_pgas.compat import numba_core_rv_funcify, numba_njit
 
 
 class VagueInverseGammaRV(InvGammaRV):

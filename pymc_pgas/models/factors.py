@@ -12,11 +12,14 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import ImputationWarning
 from pytensor.tensor import TensorVariable
 
-from pymc_pgas.data import inputs
-from pymc_pgas.data.components import principal_loadings
-from pymc_pgas.data.repeats import LOOKED_AT, near_repeats
+from pymc_pgas.data import inputs, zeros
+from pymc_pgas.data.components import first_loadings
+from pymc_pgas.data.levels import check_returns
+from pymc_pgas.data.repeats import check_distinct
 from pymc_pgas.distributions import AR1
+from pymc_pgas.distributions.sharing import share_data
 from pymc_pgas.models.priors import checked_overrides, declare, is_distribution
+from pymc_pgas.models.regression import coefficient_sizes, leave_missing, linear_mean
 
 _DIMS = ("asset", "factor")
 
@@ -28,6 +31,7 @@ def fsv_model(
     identify: bool = True,
     errors: Literal["normal", "t"] = "normal",
     shrinkage: bool = False,
+    regressors: Any = None,
     priors: Mapping[str, Any] | None = None,
 ) -> pm.Model:
     r"""Build the factor stochastic volatility model of several assets.
@@ -54,6 +58,9 @@ def fsv_model(
     shrinkage : bool, default False
         Give each factor's loadings a common ``factor_scale``, which falls to zero for a factor
         that the data do not need.
+    regressors : array_like, optional
+        Observed factors, such as the market's return, with a row for each day. Each asset's mean is
+        then ``regressors @ beta[asset]``. Include a column of ones for an intercept.
     priors : dict, optional
         Priors by parameter name, as in `sv_model`. That of ``loadings`` is a ``.dist()`` for each
         entry; or a function or a table, which give the whole matrix and are not restricted.
@@ -62,12 +69,13 @@ def fsv_model(
     -------
     pm.Model
         With ``mu``, ``phi``, ``sigma`` and ``x`` for each asset; ``factor_phi``, ``factor_sigma``,
-        ``factor_x`` and ``f`` for each factor; ``loadings``; and ``y``.
+        ``factor_x`` and ``f`` for each factor; ``loadings``; ``y``; and perhaps ``beta``.
 
-    Warns
-    -----
-    UserWarning
-        If some assets nearly repeat each other, as a pegged currency does its anchor.
+    Raises
+    ------
+    ValueError
+        If some assets repeat each other, as a pegged currency does its anchor. It names those to
+        drop.
 
     See Also
     --------
@@ -87,14 +95,16 @@ def fsv_model(
         raise ValueError(f'`errors` must be "normal" or "t", not {errors!r}.')
     panel = inputs.read_panel(returns)
     _check_factors(factors, panel.shape[1])
-    inputs.check_distinct(panel)
-    # The factors give every return some variance, so only a peg's many zeros matter.
-    doubts = inputs.doubts(panel, panel, zero_share=0.2)
-    for doubt in doubts + near_repeats(panel.to_numpy(), [*map(repr, panel.columns.tolist())]):
-        warnings.warn(doubt, UserWarning, stacklevel=2)
+    design = None if regressors is None else inputs.read_regressors(regressors, panel)
+    unexplained = inputs.residuals(panel, design)
+    check_returns(panel, unexplained)
+    check_distinct(unexplained)
+    zeros.refuse_rounding(panel, "A factor model", "fit each by itself, with fit_many")
 
-    units = inputs.root_mean_square(panel)
+    units = inputs.root_mean_square(unexplained)
     defaults = _default_priors(units, errors, shrinkage)
+    if design is not None:
+        defaults["beta"] = pm.Normal.dist(0, coefficient_sizes(panel, design))
     priors = {**defaults, **checked_overrides(priors, [*defaults, *["loadings"] * (not shrinkage)])}
     coords = {"time": inputs.coordinate(panel.index), "asset": inputs.coordinate(panel.columns)}
     with pm.Model(coords=coords | {"factor": range(factors)}, model=None) as model:
@@ -107,10 +117,12 @@ def fsv_model(
         sizes = np.broadcast_to(units[:, None], (len(units), factors))
         if shrinkage:
             sizes = sizes * declare("factor_scale", priors["factor_scale"], "factor")
-        leaders = _leaders(panel, factors) if identify else []
+        leaders = _leaders(unexplained, factors) if identify else []
         loadings = _loadings(priors.get("loadings"), pt.as_tensor(sizes), leaders)
         # Not `f @ loadings.T`, for which PyTensor from pip would warn that it has no BLAS.
         mean = sum(f[:, None, k] * loadings[:, k] for k in range(factors))
+        if design is not None:
+            mean += linear_mean(design, priors["beta"], ("asset",))
         data = {"sigma": pt.exp(x.T / 2), "observed": panel.to_numpy(), "dims": ("time", "asset")}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ImputationWarning)
@@ -118,7 +130,9 @@ def fsv_model(
                 pm.StudentT("y", nu=declare("nu", priors["nu"], "asset"), mu=mean, **data)
             else:
                 pm.Normal("y", mean, **data)
-    LOOKED_AT.add(model)
+        if design is not None:
+            leave_missing(design)
+    share_data(model)
     return model
 
 
@@ -151,7 +165,7 @@ def _leaders(panel: pd.DataFrame, factors: int) -> list[int]:
     """For each principal component, the asset that has most of it and least of the later ones."""
     standard = (panel / inputs.root_mean_square(panel)).fillna(0).to_numpy()
     # A crash in one asset would otherwise choose them.
-    shares = principal_loadings(standard.clip(-4, 4).T, factors) ** 2
+    shares = first_loadings(standard.clip(-4, 4).T, factors) ** 2
     leaders: list[int] = []
     for k in range(factors):
         merits = (shares[:, k] - shares[:, k + 1 :].sum(axis=1)) * panel.notna().mean().to_numpy()

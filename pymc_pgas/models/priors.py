@@ -95,6 +95,11 @@ def declare_phi_sigma(
     return declare("phi", priors.get("phi", phi)), declare("sigma", priors.get("sigma", sigma))
 
 
+def replaces_sigma(priors: Mapping[str, Any]) -> bool:
+    """Say whether sigma has a prior of the user's, whose tail may be heavy."""
+    return any(callable(p) or isinstance(p, Variable) for p in map(priors.get, ("sigma", "theta")))
+
+
 def is_distribution(prior: Any) -> bool:
     """Say whether this is what a PyMC distribution's ``.dist()`` returns."""
     op = getattr(getattr(prior, "owner", None), "op", None)

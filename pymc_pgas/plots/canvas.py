@@ -42,7 +42,11 @@ def grid(axes: Any, rows: int, columns: int, size: tuple[float, float], **option
 
 def time_axis(ax: Any, values: xr.DataArray, dim: Any, *, label: bool = True) -> pd.Index:
     """Prepare the horizontal axis for a dimension, and return the positions of its labels."""
-    index = plot_positions(values[dim].to_index())
+    return time_positions(ax, values[dim].to_index(), label=label)
+
+
+def time_positions(ax: Any, labels: pd.Index, *, label: bool = True) -> pd.Index:
+    index = plot_positions(labels)
     dated = isinstance(index, pd.DatetimeIndex)
     if dated:
         dates = require("matplotlib.dates")
@@ -66,12 +70,19 @@ def legend(ax: Any, **options: Any) -> None:
     ax.legend(**{"loc": "upper left", "frameon": False, "fontsize": "small", **options})
 
 
+def text(label: Any) -> str:
+    """A user's label, to be drawn as it is. Matplotlib would set what dollar signs enclose."""
+    plain = str(label).replace("$", r"\$")
+    # A legend leaves out a label that starts with an underscore.
+    return "\N{ZERO WIDTH SPACE}" + plain if plain.startswith("_") else plain
+
+
 def with_unit(label: str, unit: str | None) -> str:
-    return f"{label} ({unit})" if unit else label
+    return f"{label} ({text(unit)})" if unit else label
 
 
 def symbol(name: Any) -> str:
-    return _GREEK.get(str(name), str(name))
+    return _GREEK.get(str(name), text(name))
 
 
 def entries(values: xr.DataArray, keep: tuple) -> dict[str, xr.DataArray]:
@@ -79,18 +90,21 @@ def entries(values: xr.DataArray, keep: tuple) -> dict[str, xr.DataArray]:
     others = [dim for dim in values.dims if dim not in keep]
     pieces = {}
     for index in np.ndindex(*(values.sizes[dim] for dim in others)):
-        labels = [str(values[dim].to_index()[i]) for dim, i in zip(others, index, strict=True)]
+        labels = [text(values[dim].to_index()[i]) for dim, i in zip(others, index, strict=True)]
         pieces[", ".join(labels)] = values.isel(dict(zip(others, index, strict=True)))
     return pieces
 
 
-def choose(values: Any, coords: Mapping[str, Any] | None) -> Any:
-    """Select by label, and keep the dimensions."""
-    chosen = {
+def as_lists(coords: Mapping[str, Any] | None) -> dict[str, Any]:
+    return {
         dim: labels if isinstance(labels, slice | list) or np.ndim(labels) else [labels]
         for dim, labels in (coords or {}).items()
     }
-    values = values.sel(chosen)
+
+
+def choose(values: Any, coords: Mapping[str, Any] | None) -> Any:
+    """Select by label, and keep the dimensions."""
+    values = values.sel(as_lists(coords))
     if 0 in values.sizes.values():
         raise ValueError(f"There is nothing to plot within coords={coords}.")
     return values

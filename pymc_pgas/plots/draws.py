@@ -16,7 +16,7 @@ from pymc_pgas.analysis.fits.results import (
     posterior,
     select,
 )
-from pymc_pgas.analysis.mixing import autocorrelation, inefficiency
+from pymc_pgas.analysis.mixing import autocorrelation, inefficiency, without_helpers
 from pymc_pgas.compat import result_group
 from pymc_pgas.plots import canvas
 from pymc_pgas.structure.observations import NUMPY_MODE
@@ -77,7 +77,7 @@ def plot_chains(
 
 
 def _default_names(runs: list[xr.Dataset]) -> list[str]:
-    shared = {n: v for n, v in runs[0].items() if all(n in run for run in runs)}
+    shared = {n: v for n, v in without_helpers(runs[0]).items() if all(n in run for run in runs)}
     names: list[str] = []
     rows = 0
     for name, values in sorted(shared.items(), key=lambda item: item[1].ndim):

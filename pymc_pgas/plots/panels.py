@@ -8,20 +8,19 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.covariances import covariance, vector_of
+from pymc_pgas.analysis.bands import mirror_signs
+from pymc_pgas.analysis.covariances import chosen, covariances
+from pymc_pgas.analysis.fits.days import vector_of
+from pymc_pgas.analysis.fits.fit import Fit
 from pymc_pgas.analysis.fits.results import (
     SAMPLE_DIMS,
     RandomSeed,
-    check_model,
     check_probability,
     posterior,
     select,
 )
-from pymc_pgas.analysis.smoothing import declared
 from pymc_pgas.data.labels import describe
 from pymc_pgas.plots import canvas
-from pymc_pgas.structure.centring.twin import centred
-from pymc_pgas.structure.simulation.day import Day
 
 _MOST_SERIES = 4
 
@@ -52,24 +51,15 @@ def plot_correlation(
     matplotlib Axes
     """
     canvas.require("matplotlib")
-    model, coords = check_model(model), dict(coords or {})
-    observed = vector_of(
-        Day(centred(model), set(map(str, posterior(idata))), np.random.default_rng(0)), var_name
-    )
+    fit, coords = Fit(idata, model, random_seed), dict(coords or {})
+    observed = vector_of(fit.day, var_name)
     time, [asset] = observed.dims[observed.axis], observed.other_dims
-    layout = declared(model, observed, observed.values)
-    layout = layout.assign_coords({dim: layout[dim] for dim in layout.dims})
-    days = layout[time].sel({time: coords.get(time, slice(None))})
-    assets = canvas.choose(layout[asset], {asset: coords.get(asset, slice(None))}).to_index()
+    days, _, labels = chosen(fit.model, observed, coords)
+    assets = labels[asset].to_index()
     if len(assets) < 2:
         raise ValueError(f"A correlation needs two series, and `coords` leaves {assets.tolist()}.")
     shown = assets if days.size == 1 else assets[:_MOST_SERIES]
-    options: dict[str, Any] = {
-        "coords": coords | {asset: shown},
-        "prob": prob,
-        "var_name": var_name,
-    }
-    result = covariance(idata, model, random_seed=random_seed, **options)
+    result = covariances(fit, observed, coords | {asset: shown}, check_probability("prob", prob))
     if days.size == 1:
         return _draw_map(canvas.grid(ax, 1, 1, (7, 6))[0, 0], result["correlation"])
 
@@ -79,7 +69,9 @@ def plot_correlation(
         mean, lower, upper = (
             result[f"correlation{end}"][:, i, j] for end in ("", "_lower", "_upper")
         )
-        ax.plot(times, mean, color=f"C{k}", linewidth=1, label=f"{shown[i]} and {shown[j]}")
+        ax.plot(
+            times, mean, color=f"C{k}", linewidth=1, label=canvas.text(f"{shown[i]} and {shown[j]}")
+        )
         canvas.shade(ax, times, lower, upper, color=f"C{k}", alpha=0.15)
     cut = f", of the first {len(shown)} of {len(assets)} series" if len(shown) < len(assets) else ""
     ax.set(title=f"Correlations with {100 * prob:g}% bands{cut}", ylabel="Correlation")
@@ -92,8 +84,9 @@ def _draw_map(ax: Any, correlation: xr.DataArray) -> Any:
     image = ax.imshow(correlation[0], cmap="RdBu_r", vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, shrink=0.8, label="Correlation")
     ticks = np.arange(0, len(labels), -(-len(labels) // 40))
-    ax.set_xticks(ticks, labels.to_numpy()[ticks], rotation=90, fontsize="small")
-    ax.set_yticks(ticks, labels.to_numpy()[ticks], fontsize="small")
+    names = [canvas.text(label) for label in labels.to_numpy()[ticks]]
+    ax.set_xticks(ticks, names, rotation=90, fontsize="small")
+    ax.set_yticks(ticks, names, fontsize="small")
     ax.set_title(f"Correlations on {describe(day)}")
     return ax
 
@@ -107,6 +100,8 @@ def plot_loadings(
     axes: Any = None,
 ) -> Any:
     """Plot each asset's loading on each factor: its posterior mean and central interval.
+
+    A factor whose loadings take both signs in the draws is shown with one of them.
 
     Parameters
     ----------
@@ -130,7 +125,7 @@ def plot_loadings(
         raise ValueError(
             f"{var_name!r} must be by asset, or by asset and factor, not {draws.dims[2:]}."
         )
-    asset = draws.dims[2]
+    asset, draws = draws.dims[2], draws * mirror_signs(draws.to_numpy(), 2)
     pieces, labels = canvas.entries(draws, (*SAMPLE_DIMS, asset)), draws[asset].to_numpy()
     size = 1.2 + 2.1 * len(pieces), min(1.4 + 0.19 * len(labels), 30)
     axes, rows = canvas.grid(axes, 1, len(pieces), size, sharey=True)[0], np.arange(len(labels))
@@ -144,5 +139,5 @@ def plot_loadings(
             ylim=(len(rows) - 0.4, -0.6),
         )
         ax.grid(axis="y", color="0.92")
-    axes[0].set_yticks(rows, labels, fontsize="small")
+    axes[0].set_yticks(rows, list(map(canvas.text, labels)), fontsize="small")
     return axes

@@ -7,16 +7,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_pgas.analysis.fits.parameters import parameter_values
-from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model, posterior
+from pymc_pgas.analysis.fits.days import declared
+from pymc_pgas.analysis.fits.fit import Fit
+from pymc_pgas.analysis.fits.results import RandomSeed, check_count, check_model, check_probability
+from pymc_pgas.analysis.fits.values import plug_in
 from pymc_pgas.analysis.mixing import autocorrelation
 from pymc_pgas.analysis.residuals import squared_autocorrelation
-from pymc_pgas.analysis.smoothing import declared, path_summary
-from pymc_pgas.compat import result_group
+from pymc_pgas.analysis.risk import portfolio_weights
+from pymc_pgas.analysis.smoothing import summarise_path, summarise_volatility
 from pymc_pgas.plots import canvas
-from pymc_pgas.structure.centring.twin import centred
-from pymc_pgas.structure.simulation.day import Day
-from pymc_pgas.structure.timeline import timeline_for
+from pymc_pgas.statespace.day import Day
+from pymc_pgas.structure.dimensions import series_name
 
 _MOST_SERIES = 6
 
@@ -26,6 +27,7 @@ def plot_volatility(
     model: pm.Model | None = None,
     *,
     var_name: str | None = None,
+    weights: Any = None,
     prob: float = 0.95,
     lowess: bool | float = False,
     coords: Mapping[str, Any] | None = None,
@@ -33,18 +35,20 @@ def plot_volatility(
     axes: Any = None,
     random_seed: RandomSeed = None,
 ) -> Any:
-    """Plot the returns, and under them the volatility's posterior mean and band.
+    """Plot the data, and under them the volatility's posterior mean and band.
 
     Parameters
     ----------
     idata : InferenceData or DataTree
-        The result of ``pm.sample``.
+        The result of ``pm.sample``. The path may have been left out with ``var_names``.
     model : pm.Model, optional
-        The model that was fitted. With it, the volatility is the standard deviation that the model
-        declares, and the path may have been left out of the result. Without it, the volatility is
-        taken to be ``exp(x / 2)``.
+        The model that was fitted. The default is that of the enclosing ``with`` block. The
+        volatility is the standard deviation that it declares.
     var_name : str, optional
-        The observed variable whose volatility to show; or a path, to show on its own scale.
+        The observed variable whose volatility to show; or a path, to show on its own scale. A
+        trend is drawn over the data too.
+    weights : dict, Series or array, optional
+        A portfolio's weights, as for `value_at_risk`, to show its returns and its volatility.
     prob : float, default 0.95
         The probability in the pointwise band.
     lowess : bool or float, default False
@@ -64,73 +68,64 @@ def plot_volatility(
     numpy.ndarray of the two Axes
     """
     canvas.require("matplotlib")
-    model = pm.Model.get_context(error_if_none=False) if model is None else check_model(model)
-    returns, time, is_path = _returns(idata, model, var_name)
-    summary = path_summary(
-        idata,
-        model,
-        var_name=var_name if is_path or model is not None else None,
-        volatility=not is_path,
-        prob=prob,
-        random_seed=random_seed,
-    )
-    track = timeline_for(centred(model)).tracks.get(str(var_name)) if model else None
-    summary_time = (
-        summary["mean"].dims[track.axis if track else -1] if is_path or model is None else time
-    )
-    top, bottom = canvas.grid(axes, 2, 1, (9, 5.5), sharex=True, height_ratios=(2, 3))[:, 0]
-    if returns is not None:
-        if summary_time not in returns.dims and returns.sizes[time] == summary.sizes[summary_time]:
-            returns = returns.drop_vars(time, errors="ignore").rename({time: summary_time})
-            returns, time = (
-                returns.assign_coords({summary_time: summary[summary_time]}),
-                summary_time,
-            )
-        _draw_returns(top, _within(returns, coords), time)
-    top.set(title="Returns", ylabel=canvas.with_unit("Return", unit))
-    _draw_bands(bottom, _within(summary, coords), summary_time, prob, lowess)
-    if is_path:
-        bottom.set(title=f"The latent path {var_name}", ylabel=var_name)
+    fit, prob = Fit(idata, model, random_seed), check_probability("prob", prob)
+    day = fit.day
+    axis_of = {name: component.axis for name, component in fit.timeline.components.items()}
+    axis_of |= {view.name: view.axis for view in day.views}
+    if var_name is not None and var_name in axis_of:
+        if weights is not None:
+            raise ValueError(f"`weights` are for returns, and {var_name!r} is a path.")
+        summary, observed = summarise_path(fit, var_name, prob), next(iter(day.observed), None)
+        time, name = str(summary["mean"].dims[axis_of[var_name]]), canvas.text(var_name)
+        titles = {"title": f"The latent path {name}", "ylabel": name}
     else:
-        label = "exp(x / 2)" if model is None else "Standard deviation"
-        bottom.set(title="Volatility", ylabel=canvas.with_unit(label, unit), ylim=(0, None))
+        observed = day.choose(var_name)
+        summary = summarise_volatility(fit, var_name, prob, weights=weights)
+        time = observed.dims[observed.axis]
+        titles = {"title": "Volatility", "ylabel": canvas.with_unit("Standard deviation", unit)}
+
+    top, bottom = canvas.grid(axes, 2, 1, (9, 5.5), sharex=True, height_ratios=(2, 3))[:, 0]
+    if observed is not None:
+        data, own = declared(fit.model, observed, observed.values), observed.dims[observed.axis]
+        name = canvas.text(series_name(fit.declared, observed.name))
+        if weights is not None:
+            weights = portfolio_weights(weights, data, observed.other_dims)
+            data = (data * weights).where(weights != 0, 0).sum(observed.other_dims, skipna=False)
+            name = "Portfolio"
+        if own != time and data.sizes[own] == summary.sizes[time]:
+            data = data.drop_vars(own, errors="ignore").rename({own: time})
+            data, own = data.assign_coords({time: summary[time]}), time
+        draw_data(top, within(data, coords), own)
+        if var_name in axis_of and _is_trend(summary["mean"], data):
+            _draw_trend(top, within(summary, coords), time, canvas.text(var_name))
+        top.set(title=name, ylabel=canvas.with_unit(name, unit))
+    _draw_bands(bottom, within(summary, coords), time, prob, lowess)
+    bottom.set(**titles, ylim=(None if var_name in axis_of else 0, None))
     return np.array([top, bottom])
 
 
-def _within(values: Any, coords: Mapping[str, Any] | None) -> Any:
+def _is_trend(path: xr.DataArray, data: xr.DataArray) -> bool:
+    """Whether a path is on the scale of the data: it lies nearer to them than their mean does."""
+    if path.sizes != data.sizes:
+        return False
+    return bool(((data.variable - path.variable) ** 2).mean() < data.var())
+
+
+def _draw_trend(ax: Any, summary: xr.Dataset, time: Any, name: str) -> None:
+    times = canvas.time_axis(ax, summary["mean"], time, label=False)
+    pieces = list(canvas.entries(summary.to_dataarray("part"), (time, "part")).values())
+    for i, (mean, lower, upper) in enumerate(x.to_numpy() for x in pieces[:_MOST_SERIES]):
+        ax.plot(times, mean, color=f"C{i}", linewidth=1.4, label=None if i else name)
+        canvas.shade(ax, times, lower, upper, color=f"C{i}", alpha=0.25)
+    canvas.legend(ax, ncols=3)
+
+
+def within(values: Any, coords: Mapping[str, Any] | None) -> Any:
     # A path that the assets share has fewer dimensions than their returns.
     return canvas.choose(values, {d: v for d, v in (coords or {}).items() if d in values.dims})
 
 
-def _returns(
-    idata: Any, model: pm.Model | None, var_name: str | None
-) -> tuple[xr.DataArray | None, Any, bool]:
-    """The observations if they can be found, their time dimension, and whether a path is named."""
-    draws = posterior(idata)
-    if model is not None:
-        day = Day(centred(model), set(map(str, draws)), np.random.default_rng(0))
-        is_path = var_name in [*day.tracks, *(view.name for view in day.views)]
-        if is_path and not day.observed:
-            return None, None, True
-        observed = day.choose(None if is_path else var_name)
-        return declared(model, observed, observed.values), observed.dims[observed.axis], is_path
-
-    data = result_group(idata, "observed_data") or xr.Dataset()
-    names = [str(name).removesuffix("_observed") for name in data]
-    is_path = var_name is not None and var_name not in names
-    name = var_name if var_name in names else next(iter(names), None)
-    if name in data:
-        returns = data[name]
-    elif name in draws:
-        # With missing days the series is in the posterior, and only the imputed days vary.
-        first, last = draws[name][0, 0], draws[name][-1, -1]
-        returns = first.where(first.variable == last.variable)
-    else:
-        return None, None, is_path
-    return returns, max(returns.dims, key=lambda dim: returns.sizes[dim]), is_path
-
-
-def _draw_returns(ax: Any, returns: xr.DataArray, time: Any) -> None:
+def draw_data(ax: Any, returns: xr.DataArray, time: Any) -> None:
     times = canvas.time_axis(ax, returns, time, label=False)
     pieces = list(canvas.entries(returns, (time,)).items())[:_MOST_SERIES]
     for i, (label, values) in enumerate(pieces):
@@ -180,7 +175,8 @@ def plot_squared_acf(
     idata : InferenceData, DataTree or dict
         A fit, whose posterior means are used, or the parameters' values by name.
     model : pm.Model, optional
-        A model with one stationary path. The default is that of the enclosing ``with`` block.
+        A model with one stationary path, or with regimes, whose curve is simulated. The default is
+        that of the enclosing ``with`` block.
     lags : int, default 100
     var_name : str, optional
         The observed variable. The default is the first.
@@ -195,8 +191,8 @@ def plot_squared_acf(
     matplotlib Axes
     """
     canvas.require("matplotlib")
-    model = centred(check_model(model))
-    parameters = parameter_values(idata, model)
+    given = check_model(model)
+    model, parameters = plug_in(idata, given)
     day = Day(model, parameters, np.random.default_rng(random_seed))
     observed = day.choose(var_name)
     time, lags = (
@@ -215,9 +211,10 @@ def plot_squared_acf(
     ax = canvas.grid(ax, 1, 1, (7, 3.5))[0, 0]
     steps = np.arange(1, lags + 1)
     ax.vlines(steps, 0, sample, color=canvas.DATA_COLOUR, linewidth=1, label="Sample")
-    ax.plot(steps, _within(theory, coords).to_numpy().ravel(), linewidth=2, label="Model")
+    ax.plot(steps, within(theory, coords).to_numpy().ravel(), linewidth=2, label="Model")
     ax.axhline(0, color="black", linewidth=0.6)
-    title = "Autocorrelation of squared returns" + (f", {label}" if label else "")
+    name = label or canvas.text(series_name(given, observed.name))
+    title = f"Autocorrelation of the squares of {name}"
     ax.set(title=title, xlabel="Lag", ylabel="Autocorrelation")
     canvas.legend(ax, loc="upper right")
     return ax

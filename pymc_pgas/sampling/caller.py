@@ -2,9 +2,11 @@
 
 PyMC tells a step method neither the model that it is choosing steps for, nor how many draws it will
 keep. Both are read here from the running call. Nothing that decides the posterior depends on it:
-without a call to read, a model goes to NUTS and the memory check is skipped.
+without a call to read, the model is that of the enclosing block, the windows of tuning double, and
+the memory check is skipped.
 """
 
+import contextlib
 import inspect
 import threading
 from collections.abc import Mapping, Sequence
@@ -46,23 +48,28 @@ def current_call() -> SampleCall | None:
         name, given = frame.f_code.co_name, frame.f_locals
         choosing |= name in ("assign_step_methods", "instantiate_steppers")
         if name == "sample" and choosing:
-            # The list of chains' generators is new in each call, so it tells calls apart.
-            if _LATEST.generators is not given["rngs"]:
-                _LATEST.generators, _LATEST.notes = given["rngs"], {}
-            steps = given["step"] or []
-            starts = given["initvals"] or {}
-            starts = [starts] if isinstance(starts, Mapping) else starts
-            return SampleCall(
-                model=given["model"],
-                draws=given["draws"],
-                tune=1000 if given["tune"] is None else given["tune"],
-                chains=given["chains"],
-                var_names=given["var_names"],
-                initialised={str(key) for start in starts for key in start or {}},
-                in_memory=given["trace"] is None,
-                wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
-                options=given["kwargs"],
-                steps=steps if isinstance(steps, Sequence) else [steps],
-                notes=_LATEST.notes,
-            )
+            with contextlib.suppress(KeyError):  # Another version of PyMC may have other names.
+                return _read(given)
     return None
+
+
+def _read(given: Mapping[str, Any]) -> SampleCall:
+    # The list of chains' generators is new in each call, so it tells calls apart.
+    if _LATEST.generators is not given["rngs"]:
+        _LATEST.generators, _LATEST.notes = given["rngs"], {}
+    steps = given["step"] or []
+    starts = given["initvals"] or {}
+    starts = [starts] if isinstance(starts, Mapping) else starts
+    return SampleCall(
+        model=given["model"],
+        draws=given["draws"],
+        tune=1000 if given["tune"] is None else given["tune"],
+        chains=given["chains"],
+        var_names=given["var_names"],
+        initialised={str(key) for start in starts for key in start or {}},
+        in_memory=given["trace"] is None,
+        wants_nuts=given["nuts_sampler"] not in (None, "pymc"),
+        options=given["kwargs"],
+        steps=steps if isinstance(steps, Sequence) else [steps],
+        notes=_LATEST.notes,
+    )

@@ -1,20 +1,34 @@
 """The path step."""
 
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 
-from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.plan import Plan
-from pymc_pgas.inference.starts import SETTLING
-from pymc_pgas.kernels.simd.vector import WIDTH
+from pymc_pgas.mcmc.core.rule import Task
+from pymc_pgas.mcmc.core.update import Chain, Statistic
+from pymc_pgas.mcmc.plan import Plan
+from pymc_pgas.numerics.vector import WIDTH
 from pymc_pgas.sampling.base import ParticleGibbsStep
 from pymc_pgas.sampling.memory import check_particles
+from pymc_pgas.structure.density.imputation import Point
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.imputation import Point
+
+
+def particle_count(particles: int | None, method: str) -> int:
+    if particles is None:
+        return WIDTH if method == "guided" else 20
+    if not isinstance(particles, numbers.Integral) or particles < 2:
+        raise ValueError(f"particles must be an integer of at least 2, and not {particles!r}.")
+    return int(particles)
+
+
+def _as_warning(advice: list[str]) -> SamplerWarning | None:
+    if not advice:
+        return None
+    return SamplerWarning(WarningType.CONVERGENCE, "\n".join(dict.fromkeys(advice)), "warn")
 
 
 class CPFAS(ParticleGibbsStep):
@@ -22,7 +36,7 @@ class CPFAS(ParticleGibbsStep):
 
     Missing observations are integrated out, and then drawn. Several paths are updated in turn,
     each given the others. If `JointMetropolis` moves them all at once, as with a trend or factors,
-    or sums a path out, this step sweeps only in some draws, and repeats its statistics in between.
+    or sums a path out, this step sweeps only in some draws.
 
     Parameters
     ----------
@@ -41,14 +55,20 @@ class CPFAS(ParticleGibbsStep):
 
     Notes
     -----
-    Its statistics are ``update_rate``, the share of states that moved, ``resamplings``, and each
-    path's last state, such as ``x_last``. If a model has several paths, and one is left out of the
-    trace, the later step records some of its days as ``x_kept``, from the day ``kept_from`` on.
+    Its statistics are ``update_rate``, the share of states that differ from the last draw's;
+    ``resamplings``, the count in this draw's sweeps; and each path's last state, such as
+    ``x_last``. If a model has several paths, and one is left out of the trace, the later step
+    records some of its days as ``x_kept``, from the day ``kept_from`` on.
     """
 
     name = "cpfas"
     _shown = ("update_rate", "States moved")
-    particles: int
+    _half = "paths"
+    _statistics: ClassVar = {
+        "update_rate": Statistic(float, sum),
+        "resamplings": Statistic(int, sum),
+        "warning": Statistic(SamplerWarning, _as_warning),
+    }
 
     def __init__(
         self,
@@ -62,12 +82,9 @@ class CPFAS(ParticleGibbsStep):
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        if particles is None:
-            particles = WIDTH if method == "guided" else 20
-        if not isinstance(particles, numbers.Integral) or particles < 2:
-            raise ValueError(f"particles must be an integer of at least 2, and not {particles!r}.")
+        self.particles = particle_count(particles, method)
         super().__init__(model, method, rng)
-        self.particles, plan = int(particles), self.plan
+        plan = self.plan
         paths = (
             plan.paths if vars is None else [n for n in self._named(vars) if n not in plan.missing]
         )
@@ -76,38 +93,27 @@ class CPFAS(ParticleGibbsStep):
                 f"{name!r} is not a latent path: CPFAS takes a series whose log density is a sum "
                 f"of terms in nearby states, and the model's are {plan.paths}."
             )
-        self.names = paths + plan.missing
-        self._adopt(initial_point)
-        self._meet_caller()
+        self._take(Task((*paths, *plan.missing), method, self.particles), initial_point)
 
-    def _prepare(self) -> list[Program]:
+    def _follow_model(self) -> None:
+        super()._follow_model()
         check_particles(self.plan, self.particles)
-        self._schedule = self.plan.path_schedule(self.names, self.method, self.particles)
-        shapes = {name: (each.dtype, ()) for name, each in self._schedule.statistics.items()}
-        self._statistics = {**shapes, "warning": (SamplerWarning, None)}
-        return self._schedule.programs
 
-    def _start(self, values: np.ndarray) -> None:
-        self._schedule.start(values, self.rng, self.tune)
-        self.updates, self._kept, self._tuned = self._schedule.updates, 0, 0
-        self._period = 1 if self._partners == [] else self.plan.sweep_period(self.method)
+    def set_rng(self, rng: np.random.Generator) -> None:
+        super().set_rng(rng)
+        self._states: np.ndarray | None = None
 
-    def _update(self, values: np.ndarray) -> dict[str, Any]:
-        due = (self._tuned + self._kept) % self._period == 0 or self._tuned < SETTLING
-        self._rested = not due or any(step._midway for step in self._partners or [])
-        self._tuned += self.tune
-        if not self._rested:
-            self._latest = self._schedule.step(values, self._stream, self.tune)
-        statistics = dict(self._latest)
-        self._kept += not self.tune
-        last = self._kept == (self._draws or 1000)
-        statistics["warning"] = self._review(values) if last else None
-        return statistics
-
-    def _review(self, values: np.ndarray) -> SamplerWarning | None:
-        """PyMC logs this statistic in the user's own process, with the chain's last draw."""
-        complaints = self._schedule.complaints(values)
-        return SamplerWarning(WarningType.CONVERGENCE, complaints, "warn") if complaints else None
+    def _add_reports(self, values: np.ndarray, chain: Chain) -> None:
+        assert self.schedule
+        # In single precision, so that rounding in a change of coordinates counts as no move.
+        spans = (self.plan.reading.spans[name] for name in self.plan.paths)
+        states = np.concatenate([values[span] for span in spans], dtype=np.float32)
+        moved = len(states) if self._states is None else np.count_nonzero(states != self._states)
+        chain.reports["update_rate"].append(moved / len(states))
+        self._states = states
+        # PyMC logs this statistic in the user's own process, with the chain's last draw.
+        if not self.tune and self._kept + 1 == (self._draws or 1000):
+            chain.reports["warning"] = self.schedule.review(values, chain)
 
     @staticmethod
     def _claims(plan: Plan) -> list[str]:

@@ -1,15 +1,16 @@
 """The parameter step."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 
-from pymc_pgas.compiler.program import Program
-from pymc_pgas.inference.plan import Plan
+from pymc_pgas.mcmc.core.rule import Task
+from pymc_pgas.mcmc.core.update import Statistic
+from pymc_pgas.mcmc.plan import Plan
 from pymc_pgas.sampling.base import ParticleGibbsStep
+from pymc_pgas.structure.density.imputation import Point
 from pymc_pgas.structure.errors import UnsupportedModelError
-from pymc_pgas.structure.simulation.imputation import Point
 
 
 class JointMetropolis(ParticleGibbsStep):
@@ -35,12 +36,19 @@ class JointMetropolis(ParticleGibbsStep):
 
     Notes
     -----
-    Its statistics are ``accept_rate``, ``proposal_scale``, the length of the random walk's steps
-    in standard deviations, and each path's last state, such as ``x_last``.
+    Its statistics are ``accept_rate``, the mean over the draw's Metropolis moves, or 1 if every
+    move is an exact draw; ``proposal_scale``, the length of the random walk's steps in standard
+    deviations; and each path's last state, such as ``x_last``.
     """
 
     name = "joint_metropolis"
     _shown = ("accept_rate", "Accept Rate")
+    _half = "parameters"
+    _statistics: ClassVar = {
+        # An exact draw reports nothing, and is always accepted.
+        "accept_rate": Statistic(float, lambda rates: sum(rates) / len(rates) if rates else 1.0),
+        "proposal_scale": Statistic(float, lambda scales: scales[0] if scales else np.nan),
+    }
 
     def __init__(
         self,
@@ -56,28 +64,15 @@ class JointMetropolis(ParticleGibbsStep):
     ) -> None:
         super().__init__(model, method, rng)
         self.adapt, plan = adapt, self.plan
-        self.names = plan.parameters if vars is None else self._named(vars)
-        if not self.names:
+        names = plan.parameters if vars is None else self._named(vars)
+        if not names:
             raise ValueError("The model's paths have no free parameters for JointMetropolis.")
-        for name in set(self.names) - {*plan.movable, *plan.covariances}:
+        for name in set(names).difference(plan.movable):
             raise UnsupportedModelError(
                 f"JointMetropolis cannot move {name!r}: it is discrete, a path, a missing "
                 "observation, or the input of an operation that cannot be compiled."
             )
-        self._adopt(initial_point)
-        self._meet_caller()
-
-    def _prepare(self) -> list[Program]:
-        self._schedule = self.plan.parameter_schedule(self._twin.model, self.names, self.method)
-        self._statistics = {n: (each.dtype, ()) for n, each in self._schedule.statistics.items()}
-        return self._schedule.programs
-
-    def _start(self, values: np.ndarray) -> None:
-        self._schedule.start(values, self.rng, self.tune)
-        self.updates = self._schedule.updates
-
-    def _update(self, values: np.ndarray) -> dict[str, Any]:
-        return self._schedule.step(values, self._stream, self.tune, self.adapt)
+        self._take(Task(tuple(names), method), initial_point)
 
     @staticmethod
     def _claims(plan: Plan) -> list[str]:

@@ -1,33 +1,12 @@
 """Refuses a run that will not fit in memory, before it starts."""
 
-import contextlib
-import os
-import sys
-from pathlib import Path
-
 import numpy as np
 
-from pymc_pgas.inference.plan import Plan
+from pymc_pgas.mcmc.plan import Plan
+from pymc_pgas.numerics.memory import memory_limit
 from pymc_pgas.sampling.caller import SampleCall
 from pymc_pgas.structure.evaluate import evaluate, expand
 from pymc_pgas.structure.reading import Reading
-
-
-def memory_limit() -> float:
-    """The least of the machine's memory, the container's and the process's; in bytes."""
-    limits = [np.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(file).read_text()))
-    if sys.platform != "win32":
-        import resource
-
-        limits += [
-            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
-        ]
-    return min(limit for limit in limits if limit > 0)
 
 
 def check_particles(plan: Plan, particles: int) -> None:

@@ -58,4 +58,6 @@ def steps(
     path = CPFAS(model=model, method=method, particles=particles)
     if not path.plan.parameters:
         return [path]
-    return [JointMetropolis(model=model, method=method, adapt=adapt), path]
+    team = [JointMetropolis(model=model, method=method, adapt=adapt), path]
+    path.team_up(team)
+    return [*team]

@@ -24,3 +24,8 @@ def coordinates(model: pm.Model, dims: Iterable[Hashable]) -> dict[Hashable, pd.
 
 def labelled(model: pm.Model, values: np.ndarray, dims: tuple[str, ...]) -> xr.DataArray:
     return xr.DataArray(values, dims=dims, coords=coordinates(model, dims))
+
+
+def series_name(model: pm.Model, name: str) -> str:
+    """What to call an observed variable. A ready model keeps the name that the data came with."""
+    return getattr(model[name].tag, "long_name", name) if name in model.named_vars else name

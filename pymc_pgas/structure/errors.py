@@ -30,5 +30,5 @@ def no_path(names: Iterable[str]) -> UnsupportedModelError:
     return UnsupportedModelError(
         f"None of the model's free variables ({', '.join(map(repr, names))}) is a latent path, "
         "whose log density is a sum of terms in nearby states. Declare one with pgas.AR1, or with "
-        "one of PyMC's time series; a sum or a scan of noise must be linear in each step's noise."
+        "one of PyMC's time series."
     )

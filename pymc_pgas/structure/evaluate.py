@@ -22,7 +22,7 @@ from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.shape import Shape
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_pgas.compat import inner_graph
+from pymc_pgas.compat import inner_graph, random_shape
 from pymc_pgas.structure.scans import all_steps, is_plain_scan
 
 _SCANS: weakref.WeakKeyDictionary[Scan, Scan] = weakref.WeakKeyDictionary()
@@ -121,7 +121,7 @@ def _expansion(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
     if source and isinstance(source.op, RandomVariable) and inputs[0].ndim:
         # Otherwise the variable would be drawn just to see its shape, and not all can be.
         size, parameters = source.op.size_param(source), source.op.dist_params(source)
-        shape = pt.as_tensor(list(source.op._infer_shape(size, parameters)), dtype="int64")
+        shape = pt.as_tensor(list(random_shape(source.op, size, parameters)), dtype="int64")
         [shape] = expand([shape], keep=source.inputs)
         return [shape if isinstance(op, Shape) else op(pt.zeros(shape), inputs[1])]
     if isinstance(op, Softmax | LogSoftmax):

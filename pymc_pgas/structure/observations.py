@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import constant_fold
@@ -16,12 +17,27 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
+from pymc_pgas.distributions.var import Equations, equations_of
 from pymc_pgas.structure.dimensions import dimensions
 from pymc_pgas.structure.evaluate import evaluate, expand
 
 # The arrays are large and the graphs small, so NumPy is quick enough and nothing is compiled.
 _REWRITES = ["merge", "inline_SymbolicRandomVariable", "inline_ofg_expansion"]
 NUMPY_MODE = Mode(linker="py", optimizer=RewriteDatabaseQuery(include=_REWRITES))
+
+
+class MixedErrorsRV(RandomVariable):
+    """mean + root @ errors, where the errors are independent t's, or normals if nu is infinite."""
+
+    name = "mixed_errors"
+    signature = "(m),(m,m),(m)->(m)"
+    dtype = "floatX"
+
+    @classmethod
+    def rng_fn(cls, rng: Any, mean: Any, root: Any, nu: Any, size: Any) -> np.ndarray:
+        shape = mean.shape if size is None else (*size, mean.shape[-1])
+        errors = rng.standard_normal(shape) if np.isinf(nu).all() else rng.standard_t(nu, shape)
+        return mean + np.einsum("...ij,...j->...i", root, errors)
 
 
 class Observation(NamedTuple):
@@ -33,6 +49,8 @@ class Observation(NamedTuple):
     dims: tuple[str, ...]
     source: str  # the name of its log density, "y_observed" if there are gaps; "" for a potential
     seen: np.ndarray | None  # the flat positions that this density covers, if not all
+    equations: Equations | None = None  # of a `VAR`, whose `rv` is each day given the earlier ones
+    lags: np.ndarray | None = None  # that it reads, as (time, lag × series), with NaN in the gaps
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -59,8 +77,21 @@ def find_observations(model: pm.Model) -> list[Observation]:
         # Pruning a model drops `y`, and with it the names of its axes.
         nameless = tuple(f"{name}_dim_{axis}" for axis in range(rv.ndim))
         dims = dimensions(model, name) if name in model.named_vars else nameless
-        found.append(Observation(name, rv, values, dims, part.name, seen))
+        observation = Observation(name, rv, values, dims, part.name, seen, equations_of(rv))
+        found.append(_day_by_day(model, observation))
     return found
+
+
+def _day_by_day(model: pm.Model, observed: Observation) -> Observation:
+    """A VAR as a regression on the data's own lags."""
+    if not (equations := observed.equations):
+        return observed
+    unknown = set(ancestors([equations.initial], model.free_RVs)).intersection(model.free_RVs)
+    lags = equations.lags(pt.constant(observed.values))
+    known = evaluate([lags], {rv: np.full(shape_of(rv), np.nan) for rv in unknown})[lags]
+    root = pt.linalg.inv(equations.impact) * pt.exp(equations.x / 2)[:, None, :]
+    parameters = [equations.means(pt.constant(known)), root, equations.nu]
+    return observed._replace(rv=rebuilt(MixedErrorsRV(), parameters, (len(known),)), lags=known)
 
 
 def value_of(data: TensorVariable) -> np.ndarray:

@@ -20,6 +20,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_pgas.compat import inner_graph
 from pymc_pgas.distributions.ar1 import AR1RV, VaryingAR1RV
+from pymc_pgas.distributions.inspection import fixed_value, present_shape
+from pymc_pgas.distributions.markov_chain import MarkovChainRV
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +48,39 @@ def is_ar1(rv: TensorVariable) -> bool:
     return isinstance(rv.owner.op, AR1RV | VaryingAR1RV)
 
 
+def is_our_path(rv: TensorVariable) -> bool:
+    """Whether it is one of ours, which asks a bare `pm.sample()` for the steps."""
+    return is_ar1(rv) or isinstance(rv.owner.op, MarkovChainRV)
+
+
+def _is_markov_chain(rv: TensorVariable) -> bool:
+    """Ours, or that of pymc-extras, which need not be installed."""
+    op = rv.owner.op
+    return isinstance(op, MarkovChainRV) or type(op).__name__ == "DiscreteMarkovChainRV"
+
+
+def regime_count(rv: TensorVariable) -> int:
+    """K, if its distribution shows that its values are among 0, ..., K - 1; or else 0."""
+    op = rv.owner.op
+    if _is_markov_chain(rv):
+        return (
+            present_shape(op.dist_params(rv.owner)[0] if is_our_path(rv) else rv.owner.inputs[0])[
+                -1
+            ]
+            or 0
+        )
+    if isinstance(op, pm.Categorical):
+        return present_shape(op.dist_params(rv.owner)[0])[-1] or 0
+    if isinstance(op, pm.DiscreteUniform):
+        lower, upper = map(fixed_value, op.dist_params(rv.owner))
+        return 0 if lower is None or upper is None or lower.min() < 0 else int(upper.max()) + 1
+    return 2 if isinstance(op, pm.Bernoulli) else 0
+
+
 def time_axis(rv: TensorVariable) -> int | None:
     """That of one of PyMC's time series, or of ours."""
+    if _is_markov_chain(rv):
+        return rv.ndim - 1
     if is_ar1(rv) or isinstance(rv.owner.op, AutoRegressiveRV | EulerMaruyamaRV | RandomWalkRV):
         return rv.ndim - rv.owner.op.ndim_supp
     return None
@@ -59,6 +92,17 @@ def is_time_series(rv: TensorVariable) -> bool:
     if isinstance(op, CustomSymbolicDistRV):
         return any(isinstance(node.op, Scan | CumOp) for node in inner_graph(op).apply_nodes)
     return time_axis(rv) is not None or not isinstance(op, RandomVariable | SymbolicRandomVariable)
+
+
+def is_plain(model: pm.Model, rv: TensorVariable) -> bool:
+    """Whether a free variable is continuous, has no transform, and is no time series."""
+    continuous = rv.dtype.startswith("float") and model.rvs_to_transforms[rv] is None
+    return continuous and not is_time_series(rv)
+
+
+def law_name(name: str) -> str:
+    """That of the potential which holds a variable's law after a change of coordinates."""
+    return f"the law of {name}"
 
 
 def find_paths(model: pm.Model) -> dict[TensorVariable, Path]:

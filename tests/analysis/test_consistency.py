@@ -1,5 +1,7 @@
 """Values go to the asset that they are labelled with, and a fit only with its own data."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,10 +9,13 @@ import pytest
 import xarray as xr
 
 import pymc_pgas as pgas
+from pymc_pgas.analysis.fits.fit import Fit
+from pymc_pgas.analysis.fits.values import plug_in
 from tests.analysis.fits import QUIET, TRUTH, point_mass, simulated_returns
 
 RETURNS = simulated_returns(40)
 PANEL = pd.DataFrame({"b": RETURNS, "a": 10 * simulated_returns(40, seed=2)})
+RATE = pd.Series(np.sin(np.arange(40)), RETURNS.index, name="rate")
 BETA = pd.Series({"a": 10.0, "b": 1.0})
 DYNAMICS = {"phi": 0.9, "sigma": 0.4}
 
@@ -54,18 +59,74 @@ def test_future_regressors_are_taken_by_label():
     assert all(each.equals(expected) for each in found)
 
 
-def test_a_fit_is_not_carried_to_newer_data():
-    model = pgas.sv_model(RETURNS[:-5])
-    idata = pm.sample(10, tune=10, chains=1, model=model, var_names=list(TRUTH), **QUIET)
-    assert pgas.forecast(idata, model)["origin"] == RETURNS.index[-6]
-    for newer in RETURNS, RETURNS[5:], RETURNS[5:].mask(RETURNS > 1):
-        with pytest.raises(ValueError, match="data that it was fitted to"):
-            pgas.forecast(idata, pgas.sv_model(newer))
-    assert pgas.inefficiency(idata.posterior).equals(pgas.inefficiency(idata))
+def test_parameters_with_other_labels_are_refused():
+    for beta in (BETA.rename(str.upper), {"a": 10.0, "c": 1.0}):
+        with pytest.raises(ValueError, match="values of 'beta' have the labels"):
+            plug_in(DYNAMICS | {"beta": beta}, pgas.msv_model(PANEL))
 
 
-def test_a_value_that_another_overrules_gets_a_warning():
+def with_leverage(returns=RETURNS[:-5], rate=RATE, **options):
+    return pgas.sv_model(returns, **{"leverage": True, "regressors": rate} | options)
+
+
+@pytest.fixture(scope="module")
+def idata():
+    return pm.sample(10, tune=10, chains=1, model=with_leverage(), random_seed=1, **QUIET)
+
+
+def changed(series, position, value):
+    return series.mask(series.index == series.index[position], value)
+
+
+@pytest.mark.parametrize(
+    ("options", "difference"),
+    [
+        ({"returns": RETURNS}, "the fit has 35 from 2020-01-01 .* the model has 40"),
+        ({"returns": RETURNS[5:]}, "with 2020-01-08 in the place of 2020-01-01"),
+        ({"returns": changed(RETURNS[:-5], 6, 0.5)}, "is at 2020-01-09: it is 0.5"),
+        ({"returns": changed(RETURNS[:-5], -1, np.nan)}, "34 values of 'y', and the fit had 35"),
+        ({"rate": changed(RATE, 3, 2.0)}, "'regressors' are not those"),
+        ({"leverage": False}, r"draws of \['rho_raw', 'rho'\]"),
+        ({"priors": {"mu": 0}}, r"draws of \['mu'\], which the model lacks or fixes"),
+        ({"errors": "t"}, "other free variables than the model's .*'nu'"),
+        ({"errors": "t", "priors": {"nu": 8}}, "another density"),
+    ],
+)
+def test_a_fit_is_refused_any_other_model(idata, options, difference):
+    with pytest.raises(ValueError, match=difference):
+        Fit(idata, with_leverage(**options))
+
+
+def test_a_fit_takes_its_model_built_again_and_the_users_additions(idata):
+    extended = copy.deepcopy(idata)
+    extended.posterior["variance"] = extended.posterior["sigma"] ** 2
+    assert Fit(extended, with_leverage()).count == 10
+    # Without the sampler's statistics, an addition cannot be told from another model's variable.
+    with pytest.raises(ValueError, match=r"\['variance'\].*If you added these"):
+        Fit(extended.posterior, with_leverage())
+
+
+def test_parameters_are_taken_from_other_days_but_not_from_another_model(idata):
+    _, values = plug_in(idata, with_leverage(changed(RETURNS, 2, np.nan)))
+    assert values["rho"] == pytest.approx(idata.posterior["rho"].mean().item())
+    with pytest.raises(ValueError, match="'rho'"):
+        plug_in(idata, with_leverage(RETURNS, leverage=False))
+
+
+def test_a_value_that_another_would_overrule_is_refused():
     model, parameters = pgas.sv_model(RETURNS), TRUTH | {"theta": [0.9, 0.4]}
-    pgas.particle_filter(model, parameters, particles=10)
-    with pytest.warns(UserWarning, match=r"'phi' is ignored, since \['theta'\]"):
-        pgas.particle_filter(model, parameters | {"phi": 0.5}, particles=10)
+    plug_in(parameters, model)
+    with pytest.raises(ValueError, match=r"'phi' is given as 0.5, but \['theta'\] make it 0.9"):
+        plug_in(parameters | {"phi": 0.5}, model)
+
+
+@pytest.mark.parametrize("positive", [0.55, 0.9, 1])
+def test_the_mean_is_that_of_one_mode(positive):
+    with pm.Model() as model:
+        x = pgas.AR1("x", 0, 0.9, pm.HalfNormal("sigma"), shape=40)
+        pm.Normal("y", 0, np.exp(pm.Normal("scale") * x), observed=RETURNS)
+    rng = np.random.default_rng(1)
+    signs = np.where(rng.random(1000) < positive, 1, -1)
+    draws = {"scale": signs * rng.normal(1, 0.15, 1000), "sigma": rng.lognormal(size=1000)}
+    _, values = plug_in(xr.Dataset({n: (("chain", "draw"), [x]) for n, x in draws.items()}), model)
+    assert values == pytest.approx({name: x[signs > 0].mean() for name, x in draws.items()})

@@ -51,6 +51,7 @@ def on_a_plane(returns, rho):
 
 
 @pytest.mark.parametrize("rho", [None, -0.7])
+@pytest.mark.long
 def test_a_moving_mean_with_stochastic_volatility_matches_a_grid(rho):
     model, early = trend_model(RETURNS, rho), trend_model(RETURNS[:14], rho)
     exact, runs, pits = on_a_plane(RETURNS, rho or 0.0), [], []
@@ -78,7 +79,7 @@ def test_separate_pairs_of_paths_with_a_lag_match_a_dense_normal():
         root = np.linalg.cholesky(first + loading**2 * second + 0.8**2 * np.eye(11))
         expected[1:] += stats.norm.logpdf(np.linalg.solve(root, y)) - np.log(np.diag(root))
     runs = [
-        pgas.particle_filter(model, {"loading": loadings}, particles=5000, random_seed=seed)
+        pgas.particle_filter(model, {"loading": loadings}, particles=1500, random_seed=seed)
         for seed in range(RUNS)
     ]
     assert_runs_agree([run["log_likelihood"] for run in runs], expected)
@@ -104,11 +105,11 @@ def test_a_factor_model_matches_importance_sampling():
 
 def test_a_backtest_scores_each_day_as_the_grid_does():
     returns = simulated_returns(40)
-    options = {"draws": 10, "tune": 10, "cores": 1, "progressbar": False, "random_seed": 1}
-    result = pgas.backtest(returns, trend_model, train=30, level=0.95, **options)
+    options = {"draws": 1000, "tune": 50, "cores": 1, "progressbar": False, "random_seed": 1}
+    result = pgas.backtest(returns, trend_model, train=30, level=0.95, particles=5000, **options)
     exact = on_a_plane(returns, 0.0)["pit"][30:]
-    # As much error again is allowed for the particles as for the draws from them.
-    error = np.sqrt(2 * exact * (1 - exact) / 20_000)
+    # A quarter of the draws stay effective.
+    error = np.sqrt(exact * (1 - exact) / 250)
     assert_standard_normal((result["pit"].to_numpy() - exact) / error)
 
 

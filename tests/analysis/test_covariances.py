@@ -9,8 +9,15 @@ import xarray as xr
 from scipy import stats
 
 import pymc_pgas as pgas
-from pymc_pgas.inference import coupling
-from tests.analysis.fits import QUIET, assert_independent_mean, dates, declaring, flat, point_mass
+from tests.analysis.fits import (
+    QUIET,
+    assert_independent_mean,
+    assert_moments,
+    dates,
+    declaring,
+    flat,
+    point_mass,
+)
 from tests.analysis.test_filtering import RUNS, assert_runs_agree
 from tests.exact import grid
 from tests.exact.monte_carlo import assert_standard_normal
@@ -64,6 +71,9 @@ def test_the_covariance_is_the_formulas(declare, widening):
     draws = pgas.covariance(fitted(), model, coords=chosen, summarise=False)["covariance"]
     expected = result["covariance"].sel(chosen | {"other_asset": ["d", "a"]})
     xr.testing.assert_allclose(draws[0], expected)
+    weights = np.array([0, 2, 0, -1, 0, 0, 0, 0])
+    book = pgas.path_summary(fitted(), model, volatility=True, weights={"d": -1, "b": 2})
+    np.testing.assert_allclose(book["upper"], np.sqrt(exact @ weights @ weights))
     if widening == 1:
         np.testing.assert_allclose(pgas.path_summary(fitted(), model, volatility=True)["mean"], sds)
 
@@ -84,7 +94,7 @@ def test_the_covariance_of_assets_with_one_path():
 
 @pytest.mark.parametrize("declare", [ready, integrated])
 def test_tomorrows_returns_have_tomorrows_covariance(declare):
-    future = pgas.forecast(fitted(20_000), declare(), covariance=True, random_seed=1).isel(
+    future = pgas.forecast(fitted(), declare(), draws=20_000, covariance=True, random_seed=1).isel(
         horizon=0
     )
     y, covariance = flat(future["y"]), flat(future["covariance"])
@@ -93,28 +103,36 @@ def test_tomorrows_returns_have_tomorrows_covariance(declare):
     assert_independent_mean(z * z.swapaxes(1, 2), np.eye(8))
 
 
+@pytest.mark.long
+def test_a_forecast_starts_from_the_factor_filters_grids():
+    model = ready()
+    filtered = pgas.particle_filter(model, fitted(), random_seed=1)
+    future, last = pgas.forecast(filtered, model, draws=4000, random_seed=1), filtered.isel(time=-1)
+    for name, phi, sigma in ("x", 0.8, 0.5), ("factor_x", 0.9, 0.4):
+        mean, sd = last[name].to_numpy(), last[f"{name}_sd"].to_numpy()
+        assert_moments(flat(future[name])[:, 0], phi * mean, (phi * sd) ** 2 + sigma**2)
+
+
 @pytest.mark.parametrize("declare", [ready, integrated])
 def test_the_first_days_score_is_an_integral_over_the_prior(declare):
-    """Nothing has yet been forgotten, so the filter of many paths is exact."""
     rng, count, seen = np.random.default_rng(2), 200_000, PANEL.iloc[0].notna().to_numpy()
     x, g = rng.normal(0, 0.5 / 0.6, (count, 8)), rng.normal(0, 0.4 / 0.19**0.5, (count, 2))
     root = np.linalg.cholesky(formula(x, g)[:, seen][:, :, seen])
     z = np.linalg.solve(root, np.broadcast_to(PANEL.to_numpy()[0, seen, None], (count, 7, 1)))
     densities = np.prod(stats.norm.pdf(z[..., 0]) / np.einsum("nii->ni", root), axis=1)
-    model = declare()
-    runs = [pgas.particle_filter(model, {"loadings": LOADINGS}, random_seed=s) for s in range(RUNS)]
+    model, values = declare(), {"loadings": LOADINGS}
+    runs = [pgas.particle_filter(model, values, particles=64, random_seed=s) for s in range(RUNS)]
     found = np.exp([run["log_likelihood"][0] for run in runs])
     error = np.hypot(densities.std() / count**0.5, found.std(ddof=1) / RUNS**0.5)
     assert_standard_normal((found.mean() - densities.mean()) / error)
-    assert runs[0].sizes["path"] == 10 > coupling.MOST_TOGETHER
 
 
 def test_paths_that_share_nothing_are_filtered_as_the_grid_filters_each():
     model, parameters = ready(), {"loadings": np.zeros((8, 2))}
     exact = [grid.grid_filter(grid.volatility(PANEL[k], mu=0, phi=0.8, sigma=0.5)) for k in PANEL]
-    runs = []
+    runs, early = [], ready(PANEL[:15])
     for seed in range(RUNS):
-        start = pgas.particle_filter(ready(PANEL[:15]), parameters, random_seed=seed)
+        start = pgas.particle_filter(early, parameters, particles=64, random_seed=seed)
         runs.append(pgas.particle_filter(model, parameters, start=start, random_seed=seed))
     assert_runs_agree(
         [np.exp(r["log_likelihood"] - sum(e.log_predictive for e in exact)) for r in runs], 1
@@ -125,17 +143,19 @@ def test_paths_that_share_nothing_are_filtered_as_the_grid_filters_each():
 def test_a_fit_is_scored_with_its_own_loadings_where_other_assets_lead():
     changed = PANEL.set_axis(PANEL.columns[::-1], axis=1)[PANEL.columns]
     models = [pgas.fsv_model(panel, factors=2, priors=DYNAMICS) for panel in (PANEL, changed)]
-    fit = pm.sample(20, tune=20, chains=1, model=models[0], random_seed=1, **QUIET)
+    free = [models[0][name] for name in ("leading_loadings", "other_loadings", "loadings")]
+    drawn = pm.draw(free, random_seed=1, mode="FAST_COMPILE")
+    fit = point_mass(2, **{v.name: x for v, x in zip(free, drawn, strict=True)})
     patterns = [pm.draw(model["loadings"], mode="FAST_COMPILE") == 0 for model in models]
     assert (patterns[0] != patterns[1]).any()
-    loadings = fit.posterior["loadings"].mean(("chain", "draw")).to_numpy()
     scores = [
-        pgas.particle_filter(*pair, random_seed=1)["log_likelihood"]
-        for pair in ((models[1], fit), (ready(changed), {"loadings": loadings}))
+        pgas.particle_filter(*pair, particles=64, random_seed=1)["log_likelihood"]
+        for pair in ((models[1], fit), (ready(changed), {"loadings": drawn[-1]}))
     ]
     np.testing.assert_allclose(*scores, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_portfolio_is_backtested():
     options = {"draws": 20, "tune": 20, "random_seed": 1, "cores": 1, "progressbar": False}
     weights, priors = (
@@ -168,10 +188,10 @@ def test_the_kept_days_are_the_chains_own_draws():
         np.testing.assert_allclose(covariance["covariance"][day, 0, 1], exact, atol=1e-5)
 
 
-def test_too_few_kept_days_get_a_warning_before_any_is_drawn_again():
+def test_too_few_kept_days_are_refused():
     model = ready()
     light = pm.sample(199, tune=20, chains=1, model=model, var_names=["loadings"], **QUIET)
-    with pytest.raises(UserWarning, match="Sample 200 draws or more"):
+    with pytest.raises(ValueError, match="at least 200 draws"):
         pgas.covariance(light, model)
 
 

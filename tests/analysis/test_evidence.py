@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from pymc.distributions import transforms
 from scipy import special, stats
 
 import pymc_pgas as pgas
@@ -33,12 +34,14 @@ def assert_evidence(model, exact, error=0.0, **options):
     assert_standard_normal(score(result, exact, error))
 
 
-def over_sigma(y, **options):
-    """Under a half-normal prior, by the grid filter and the midpoint rule."""
+def over_sigma(y, centre=0, **options):
+    """Under a folded normal prior, by the grid filter and the midpoint rule."""
     sigmas = np.arange(0.02, 1.6, 0.04)
     spaces = (grid.volatility(y, **TRUTH | {"sigma": sigma}, **options) for sigma in sigmas)
     logs = [grid.grid_filter(space).log_likelihood for space in spaces]
-    return special.logsumexp(logs + stats.halfnorm(0, 0.5).logpdf(sigmas)) + np.log(0.04)
+    return special.logsumexp(logs + stats.foldnorm(centre / 0.5, 0, 0.5).logpdf(sigmas)) + np.log(
+        0.04
+    )
 
 
 def one_parameter(y=RETURNS, **fixed):
@@ -55,6 +58,7 @@ def test_ready_models_with_gaps_and_no_path_in_the_trace(fixed):
     )
 
 
+@pytest.mark.long
 def test_the_error_covers_over_seeds():
     model, exact = one_parameter(), over_sigma(RETURNS.to_numpy())
     idata = fitted(model, 200)
@@ -90,20 +94,32 @@ def test_each_prior_integrates_to_one(correlated):
         (lambda: macro.phillips_curve(macro.economy()), (-419.468, 0.011)),
         (lambda: paths.diffusion(paths.returns()), paths.EVIDENCE["diffusion"]),
         (lambda: paths.ar2(paths.returns()), paths.EVIDENCE["ar2"]),
-        (lambda: paths.components(paths.returns()), paths.EVIDENCE["components"]),
+        pytest.param(
+            lambda: paths.components(paths.returns()),
+            paths.EVIDENCE["components"],
+            marks=pytest.mark.long,
+        ),
     ],
 )
+@pytest.mark.long
 def test_known_figures_on_real_data(declare, exact):
     assert_evidence(declare(), *exact)
 
 
-def test_a_fit_that_misses_the_posterior_gets_a_warning():
+def test_a_fit_that_misses_the_posterior_is_refused():
     model = one_parameter(mu=pm.Normal.dist(0, 2))
     draws = fitted(model).posterior["sigma"].to_dataset()
     draws["sigma"] = 0.9 + draws["sigma"] / 1000
     draws["mu"] = -3 + draws["sigma"].roll(draw=500) * 10 - 9
-    with pytest.warns(UserWarning, match="may be too low"):
+    with pytest.raises(pgas.UnsupportedModelError, match="has converged"):
         pgas.marginal_likelihood(draws, model, random_seed=1)
+
+
+def test_a_fit_that_is_too_narrow_is_widened():
+    result = pgas.marginal_likelihood(
+        normal_draws(sigma=(0.4, 0.01)), one_parameter(), random_seed=1
+    )
+    assert_standard_normal(score(result, over_sigma(RETURNS.to_numpy())))
 
 
 @pytest.mark.parametrize("improper", ["mu", "x"])
@@ -115,6 +131,121 @@ def test_an_improper_prior_is_named(improper):
         pm.Normal("y", 0, pt.exp(x / 2), observed=RETURNS)
     with pytest.raises(ValueError, match=f"prior of '{improper}' is improper"):
         pgas.marginal_likelihood(fitted(model, 60), model)
+
+
+def normal_draws(**moments):
+    """A stand-in for a fit, which only says where to look."""
+    rng = np.random.default_rng(1)
+    return xr.Dataset(
+        {
+            name: (
+                ("chain", "draw", *[f"{name}_dim_0"] * np.ndim(mean)),
+                rng.normal(mean, sd, (1, 400, *np.shape(mean))),
+            )
+            for name, (mean, sd) in moments.items()
+        }
+    )
+
+
+def ordered(mean):
+    return pm.Normal("a", mean, 1, shape=3, transform=transforms.ordered, initval=[-1, 0, 1])
+
+
+def weighted(weight):
+    return pm.Potential("weight", weight(pm.Normal("a", 0, 1, shape=3)).sum())
+
+
+@pytest.mark.parametrize(
+    ("prior", "mean", "sd"),
+    [
+        (lambda: ordered(0), 0, 1),
+        (lambda: ordered([-1, 0, 1]), [-1, 0, 1], 1),
+        (lambda: pm.Normal("a", 0, 1, shape=3, transform=transforms.Interval(-1.5, 1.5)), 0, 0.5),
+        (lambda: weighted(lambda a: 3 - a**2 / 2), 0, 0.7),
+        (lambda: weighted(lambda a: pt.switch(a[2] > 0.5, 0, -np.inf)), 0, 1),
+    ],
+)
+def test_an_ordered_bounded_or_weighted_prior_is_given_a_mass_of_one(prior, mean, sd):
+    with declaring() as model:
+        prior()
+        pm.Normal("y", 0 * pgas.AR1("x", 0, 0.9, 0.2, shape=5), 1, observed=np.ones(5))
+    draws = normal_draws(a=(np.full(3, mean), sd))
+    if "ordered" in model.value_vars[0].name:
+        draws["a"].values.sort()
+    elif "interval" in model.value_vars[0].name:
+        draws = 1.5 * np.tanh(1.3 * draws)
+    result = pgas.marginal_likelihood(draws, model, random_seed=1)
+    assert_standard_normal(score(result, 5 * stats.norm.logpdf(1)))
+
+
+@pytest.mark.parametrize(("centre", "sides"), [(0, [1]), (0, [1, -1]), (0.3, [-1])])
+def test_both_signs_of_a_scale_are_counted_whichever_the_fit_saw(centre, sides):
+    with declaring() as model:
+        x = TRUTH["mu"] + pm.Normal("s", centre, 0.5) * pgas.AR1("x", 0, TRUTH["phi"], 1, shape=120)
+        pgas.Returns("y", x, observed=RETURNS.to_numpy())
+    draws = normal_draws(s=(0.4, 0.12)) * xr.DataArray(np.resize(sides, 400), dims="draw")
+    result = pgas.marginal_likelihood(draws, model, random_seed=1)
+    assert_standard_normal(score(result, over_sigma(RETURNS.to_numpy(), centre=centre)))
+
+
+def two_paths():
+    sigma = pm.LogNormal("sigma", shape=2)
+    x = [pgas.AR1(f"x{k}", 0, 0.9, sigma[k], shape=120) for k in range(2)]
+    pgas.Returns("y", x[0] + x[1], observed=RETURNS.to_numpy())
+    return normal_draws(sigma=([0.1, 0.5], 0.02))
+
+
+def two_errors():
+    x, sigma = pgas.AR1("x", 0, 0.9, 0.2, shape=120), pm.LogNormal("sigma", shape=2)
+    w = pm.Beta("w", 1, 1)
+    pm.NormalMixture(
+        "y", [w, 1 - w], 0, sigma * pt.exp(x / 2)[:, None], observed=RETURNS.to_numpy()
+    )
+    return normal_draws(sigma=([0.7, 2], 0.1), w=(0.8, 0.03))
+
+
+def a_square():
+    pm.Normal(
+        "y",
+        0,
+        0.1 + pgas.AR1("x", 0, 0.9, pm.LogNormal("sigma"), shape=120) ** 2,
+        observed=RETURNS.to_numpy(),
+    )
+    return normal_draws(sigma=(0.4, 0.05))
+
+
+def a_potential_prior():
+    pm.Potential("prior", -(pm.Flat("mu") ** 2))
+    pgas.Returns(
+        "y",
+        pgas.AR1("x", pm.modelcontext(None)["mu"], 0.9, 0.2, shape=120),
+        observed=RETURNS.to_numpy(),
+    )
+    return normal_draws(mu=(0, 0.2))
+
+
+def a_jacobian():
+    b = pm.Uniform("b", 0.5, 1)
+    pm.Potential("jacobian", 120 * pt.log(b))
+    pgas.Returns("y", pgas.AR1("x", b, 0.9, 0.2, shape=120), observed=RETURNS.to_numpy())
+    return normal_draws(b=(0.9, 0.01))
+
+
+@pytest.mark.parametrize(
+    ("declare", "cause"),
+    [
+        (two_paths, "trade labels"),
+        (two_errors, "trade labels"),
+        (a_square, r"\['x'\] can change sign"),
+        (a_jacobian, "to the prior or to the likelihood"),
+        (a_potential_prior, "prior of 'mu' is a potential"),
+    ],
+)
+def test_a_mode_or_a_mass_that_cannot_be_counted_is_refused(declare, cause):
+    with declaring() as model:
+        draws = declare()
+    with pytest.raises(pgas.UnsupportedModelError, match=cause):
+        pgas.marginal_likelihood(draws, model, random_seed=1)
 
 
 def test_a_factor_model_is_pointed_to_predictive_scores():

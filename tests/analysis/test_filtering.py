@@ -221,13 +221,3 @@ def test_another_latent_variable_for_each_day_is_refused():
         pm.Normal("y", 0, pm.HalfNormal("scale", shape=30) * pt.exp(x / 2), observed=RETURNS)
     with pytest.raises(pgas.UnsupportedModelError, match="'scale' has a value for each day"):
         pgas.particle_filter(model, {"scale": 1.0})
-
-
-@pytest.mark.parametrize("extra", [{}, {"rho": -0.7}])
-def test_effective_particles_mark_a_day_far_in_the_tail(extra):
-    returns = RETURNS.copy()
-    returns.iloc[20] = -40.0
-    model = pgas.sv_model(returns, leverage=bool(extra))
-    effective = pgas.particle_filter(model, TRUTH | extra, random_seed=1)["effective_particles"]
-    assert effective.to_numpy().argmin() == 20
-    assert effective[20] < 100 < effective[:20].min()

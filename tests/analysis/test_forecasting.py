@@ -3,6 +3,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 
 import pymc_pgas as pgas
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -34,7 +35,7 @@ def mean_square(mean, variance):
 
 def test_the_basic_model_matches_the_closed_form():
     fit = point_mass(DRAWS, **TRUTH, x=np.append(np.zeros(39), LAST))
-    result = pgas.forecast(fit, pgas.sv_model(RETURNS), horizon=60, random_seed=1)
+    result = pgas.forecast(fit, pgas.sv_model(RETURNS), horizon=60, draws=DRAWS, random_seed=1)
     mean, variance = closed_form(60)
     assert_moments(flat(result["x"]), mean, variance)
     assert_moments(flat(result["y"]), 0, mean_square(mean, variance))
@@ -46,14 +47,70 @@ def test_the_basic_model_matches_the_closed_form():
     assert result["origin"] == RETURNS.index[-1]
 
 
-def test_each_draw_is_continued_with_its_own_parameters():
-    fit = point_mass(200, **TRUTH | {"sigma": 1e-9}, x_last=0.0)
+@pytest.mark.parametrize(("draws", "count"), [(None, 36_000), (200, 200), (333, 334), (50, 50)])
+def test_each_draw_is_continued_with_its_own_parameters(draws, count):
+    fit = point_mass(240, **TRUTH | {"sigma": 1e-9}, x_last=0.0).sel(draw=slice(20, None))
     rng = np.random.default_rng(1)
     for name in ("mu", "phi", "x_last"):
         fit[name] = ("chain", "draw"), rng.uniform(-1, 1, (2, 100))
-    result = pgas.forecast(fit, pgas.sv_model(RETURNS), horizon=2)
-    expected = fit["mu"] + fit["phi"] ** 2 * (fit["x_last"] - fit["mu"])
-    np.testing.assert_allclose(result["x"].sel(horizon=2), expected, atol=1e-7)
+    x = pgas.forecast(fit, pgas.sv_model(RETURNS), horizon=2, draws=draws)["x"].sel(horizon=2)
+    assert x.size == count
+    gaps = x - (fit["mu"] + fit["phi"] ** 2 * (fit["x_last"] - fit["mu"]))
+    assert gaps.size == min(count, 200)
+    np.testing.assert_allclose(gaps, 0, atol=1e-7)
+    assert np.ptp(np.unique(x.round(4), return_counts=True)[1]) <= count / 100 + 1
+
+
+@pytest.mark.parametrize(
+    ("days", "known"),
+    [
+        (pd.bdate_range("2020-01-01", periods=43), True),
+        (pd.period_range("2000Q1", periods=43, freq="Q"), True),
+        (pd.date_range("2000-01-31", periods=43, freq="ME"), True),
+        (pd.date_range("2000-01-15", periods=43, freq=pd.DateOffset(months=1)), True),
+        (pd.bdate_range("2020-01-01", periods=44).delete(12), False),
+        (pd.RangeIndex(43), False),
+    ],
+)
+def test_regular_dates_go_on(days, known, tmp_path):
+    with declaring(time=days[:40]) as model:
+        pgas.Returns("y", pgas.AR1("x", MU, PHI, SIGMA, dims="time"), observed=RETURNS.to_numpy())
+    result = pgas.forecast(point_mass(2, x_last=LAST), model, 3, draws=2)
+    result.to_netcdf(tmp_path / "forecast.nc")
+    assert ("date" in result.coords) == known
+    if known:
+        expected = days.to_timestamp() if isinstance(days, pd.PeriodIndex) else days
+        assert list(result["date"].to_series()) == list(expected[40:])
+
+
+def test_the_volatility_is_the_standard_deviation():
+    model = pgas.sv_model(RETURNS, errors="t", leverage=True)
+    fit = point_mass(2, **TRUTH, nu=5.0, rho=-0.6, x_last=LAST)
+    result = pgas.forecast(fit, model, 3, draws=50, volatility=True)
+    widening = np.sqrt(0.36 + 0.64 * 5 / 3)
+    np.testing.assert_allclose(result["volatility"], widening * np.exp(result["x"] / 2))
+
+
+def test_a_path_may_be_called_volatility():
+    with declaring() as model:
+        pgas.Returns("y", pgas.AR1("volatility", MU, PHI, SIGMA, shape=40), observed=RETURNS)
+    fit = point_mass(2, volatility_last=LAST)
+    assert_moments(flat(pgas.forecast(fit, model, random_seed=1)["volatility"]), *closed_form(1))
+    with pytest.raises(ValueError, match="another name"):
+        pgas.forecast(fit, model, volatility=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"rho": -0.7}])
+def test_a_forecast_from_a_filter_is_the_filter_of_missing_days(options, tmp_path):
+    returns = np.append(RETURNS, [-4, np.nan, np.nan])
+    short, long = (pgas.sv_model(y, leverage=bool(options)) for y in (returns[:-2], returns))
+    pgas.particle_filter(short, TRUTH | options, random_seed=1).to_netcdf(tmp_path / "filter.nc")
+    saved = xr.load_dataset(tmp_path / "filter.nc")
+    exact = pgas.particle_filter(long, TRUTH | options, particles=20_000, random_seed=2)
+    x = flat(pgas.forecast(saved, short, 2, draws=5000, random_seed=3)["x"])
+    assert_moments(x, exact["x"].to_numpy()[-2:], exact["x_sd"].to_numpy()[-2:] ** 2)
+    with pytest.raises(ValueError, match="the model that was filtered"):
+        pgas.forecast(saved, long)
 
 
 def test_a_seed_fixes_the_draws():
@@ -109,6 +166,17 @@ def test_each_asset_has_its_own_path_and_leverage():
     assert list(result["asset"]) == ["a", "b"]
     shocks = (flat(result["x"])[:, 0] - phi * last) / 0.3
     assert_moments(shocks, rho * panel[:, -1] * np.exp(-last / 2), 1 - rho**2)
+
+
+@pytest.mark.long
+def test_leverage_that_ties_two_paths_together():
+    with declaring() as model:
+        x = pgas.AR1("x", 0, 0.5, 1, shape=(2, 40))
+        shocks = pt.concatenate([(x[:, 1:] - 0.5 * x[:, :-1]).sum(axis=0), [0.0]])
+        pm.Normal("y", shocks, 1, observed=np.append(RETURNS[1:], 3))
+    result = pgas.forecast(point_mass(2, x_last=[0, 0]), model, draws=600, random_seed=4)
+    x = flat(result["x"])[:, 0]
+    assert_moments(x @ [[1, 1], [1, -1]], [2, 0], [2 / 3, 2])
 
 
 def test_a_trend_and_a_volatility_written_with_pymcs_own_paths():
@@ -175,7 +243,7 @@ class TestRegressors:
             (None, ValueError, "'regressors' change with time.*next 2 values"),
             ({"regressors": np.ones((3, 2))}, ValueError, r"shape \(2, 2\)"),
             ({"regressors": np.full((2, 2), np.nan)}, ValueError, "NaN"),
-            ({"regressors": pd.DataFrame({"one": [1, 1], "r": 2})}, ValueError, "need the columns"),
+            ({"regressors": pd.DataFrame({"one": [1, 1], "r": 2})}, ValueError, "lack"),
             ({"rates": np.ones(2)}, KeyError, "rates.*regressors"),
         ],
     )

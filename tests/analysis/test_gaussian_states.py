@@ -40,6 +40,11 @@ def joined(n):
     return pm.Deterministic("trend", pt.cumsum(steps))
 
 
+def from_zero(n):
+    steps = pt.concatenate([[0.0], 0.5 * pm.Normal("z", shape=n - 1)])
+    return pm.Deterministic("trend", pt.cumsum(steps))
+
+
 def by_potentials(n):
     trend = pm.Flat("trend", shape=n)
     pm.Potential("first", pm.logp(pm.Normal.dist(0, 2), trend[0]))
@@ -61,6 +66,11 @@ def smooth(n):
     return pm.Deterministic("trend", pt.cumsum(pt.cumsum(0.2 * pm.Normal("z", shape=n))))
 
 
+def summed_walk(n):
+    slope = pm.GaussianRandomWalk("w", 0, 0.2, init_dist=pm.Normal.dist(0, 0.2), shape=n)
+    return pm.Deterministic("trend", slope.cumsum())
+
+
 def with_a_cycle(n):
     return summed(n) + pgas.AR1("cycle", 0, 0.6, 0.8, shape=n)
 
@@ -77,7 +87,7 @@ SMOOTH = 0.04 * SUM @ SUM @ (SUM @ SUM).T
 FORMS = {
     **dict.fromkeys([summed, shifted, joined, by_potentials, as_a_path], WALK),
     with_a_slope: SMOOTH + 0.25 * SUM @ SUM.T,
-    smooth: SMOOTH,
+    **dict.fromkeys([smooth, summed_walk], SMOOTH),
     with_a_cycle: WALK + linalg.toeplitz(0.6 ** np.arange(T + AHEAD)),
     correlated_drifts: SUM @ SUM.T * (X @ DRIFTS @ X.T),
 }
@@ -107,15 +117,24 @@ def test_the_filter_is_kalmans(form):
         result["log_likelihood"], np.nan_to_num(predictive.logpdf(Y)), atol=1e-5
     )
 
-    pit, seen = pgas.residuals({}, model, kind="pit", random_seed=1)["y"], ~np.isnan(Y)
-    exact = predictive.cdf(Y)
-    assert_standard_normal(((pit - exact) / np.sqrt((exact * (1 - exact) + 1e-4) / 20_000))[seen])
+    pit = pgas.residuals({}, model, kind="pit", random_seed=1)["y"]
+    np.testing.assert_allclose(pit, predictive.cdf(Y), atol=1e-5)
     if form not in (with_a_cycle, correlated_drifts):
         mean, variance = np.transpose([np.array(given(covariance, t + 1))[:, t] for t in range(T)])
         np.testing.assert_allclose(result["trend"], mean, atol=1e-5)
         # A function of the states has its spread from draws.
         error = np.sqrt(1 / 2 / 4000) if form is shifted else 1e-6
         assert_standard_normal((result["trend_sd"] / np.sqrt(variance) - 1).to_numpy() / error)
+
+
+@pytest.mark.parametrize("form", [joined, by_potentials, smooth, with_a_cycle, correlated_drifts])
+@pytest.mark.long
+def test_a_forecast_from_the_filter_has_the_exact_moments(form):
+    model, data = declare(form), {"X": X[T:]} if form is correlated_drifts else None
+    filtered = pgas.particle_filter(model, {}, particles=100, random_seed=1)
+    future = pgas.forecast(filtered, model, AHEAD, draws=4000, data=data, random_seed=1)
+    mean, variance = given(FORMS[form], T)
+    assert_moments(flat(future["y"]), mean[T:], variance[T:] + 0.49)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -170,7 +189,7 @@ def test_a_trend_goes_on_with_its_own_future_volatility():
 
 def test_a_trend_that_was_left_out_is_drawn_again():
     model = declare(joined)
-    summary = pgas.path_summary(point_mass(1_000, other=0), model, var_name="trend", random_seed=1)
+    summary = pgas.path_summary(point_mass(1_000, h_last=0), model, var_name="trend", random_seed=1)
     mean, variance = (each[:T] for each in given(WALK, T))
     assert_standard_normal((summary["mean"].to_numpy() - mean) / np.sqrt(variance / 1_000))
     with pytest.raises(KeyError, match="last values of 'trend'"):
@@ -188,6 +207,9 @@ def test_a_flat_start_has_the_density_one():
     changes = linalg.toeplitz(np.r_[0.25 + 2 * 0.49, -0.49, np.zeros(T - 3)])
     exact = stats.multivariate_normal.logpdf(np.diff(y), cov=changes)
     np.testing.assert_allclose(found.sum(), exact, atol=1e-4)
+    pit = pgas.residuals({}, declare(free_start, y), kind="pit")["y"]
+    assert pit[0].isnull()
+    np.testing.assert_allclose(pit[1], stats.norm.cdf(y[1], y[0], np.sqrt(1.23)), atol=1e-4)
 
 
 def test_a_prior_that_is_no_transition_is_refused():
@@ -207,12 +229,30 @@ def test_steps_whose_known_size_changes_cannot_be_forecast():
 
 
 def test_a_backtest_of_a_trend_scores_as_its_filter_does():
-    y, options = np.nan_to_num(Y, nan=3), {"draws": 20, "tune": 20, "random_seed": 1, "cores": 1}
+    y, options = np.nan_to_num(Y, nan=3), {"draws": 500, "tune": 20, "random_seed": 1, "cores": 1}
     results = [
         pgas.backtest(
-            y, lambda rows: declare(summed, rows), train=11, progressbar=False, **options
+            y,
+            lambda rows: declare(summed, rows),
+            train=11,
+            particles=2000,
+            progressbar=False,
+            **options,
         ),
         pgas.particle_filter(declare(summed, y), {}, particles=8),
     ]
-    found, expected = (result["log_likelihood"][-3:] for result in results)
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    found, expected = (result["log_likelihood"][-3:].sum().item() for result in results)
+    assert_standard_normal((found - expected) / results[0]["log_score_error"].item())
+
+
+def test_a_trend_with_a_fixed_start_is_known_on_its_first_day():
+    model, covariance = declare(from_zero), SUM * np.r_[0, STEPS[1:]] ** 2 @ SUM.T
+    result = pgas.particle_filter(model, {}, particles=8, random_seed=1)
+    filtered = [given(covariance, t + 1)[0][t] for t in range(T)]
+    np.testing.assert_allclose(result["trend"], filtered, atol=1e-5)
+    mean, variance = np.transpose([np.array(given(covariance, t))[:, t] for t in range(T)])
+    predictive = stats.norm(mean, np.sqrt(variance + 0.49))
+    scores = np.nan_to_num(predictive.logpdf(Y))
+    np.testing.assert_allclose(result["log_likelihood"], scores, atol=1e-5)
+    pit = pgas.residuals({}, model, kind="pit", random_seed=1)["y"]
+    np.testing.assert_allclose(pit[1:], predictive.cdf(Y)[1:], atol=1e-5)

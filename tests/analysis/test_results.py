@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis.fits.results import last_states, posterior
+from pymc_pgas.analysis.fits.fit import Fit
+from pymc_pgas.analysis.fits.results import posterior
 from tests.analysis.fits import QUIET, TRUTH, dates, declaring, flat, point_mass, simulated_returns
 from tests.exact import grid
 from tests.exact.monte_carlo import assert_same_mean, assert_standard_normal
@@ -47,7 +48,7 @@ def test_each_row_of_a_batched_path_has_its_last_state():
     idata = pm.sample(model=model, **SHORT | {"draws": 10, "tune": 10})
     expected = flat(idata.posterior["x"][..., -1])
     del idata.posterior["x"]
-    np.testing.assert_array_equal(last_states(idata, "x", (2,)), expected)
+    np.testing.assert_array_equal(Fit(idata, model).last_states("x"), expected)
     assert pgas.path_summary(idata, model)["mean"].dims == ("asset", "time")
 
 
@@ -103,9 +104,9 @@ xr.Dataset({
     xr.testing.assert_allclose(xr.load_dataset(tmp_path / "found.nc"), xr.Dataset(expected))
 
 
-def test_without_a_model_the_plot_still_finds_the_returns(idata):
+def test_the_plot_shows_no_return_on_a_missing_day(idata, model):
     plt.switch_backend("agg")
-    top, _ = pgas.plot_volatility(idata)
+    top, _ = pgas.plot_volatility(idata, model)
     plt.close(top.figure)
     np.testing.assert_allclose(top.lines[0].get_ydata(), RETURNS)
 

@@ -50,9 +50,9 @@ def test_a_day_with_no_observation_is_not_compared():
     assert (pgas.compare_scores(filters)["days"] == 29).all()
 
 
-def test_an_observation_that_is_dated_after_its_state_gets_a_warning():
+def test_an_observation_that_is_dated_after_its_state_is_refused():
     model = declare(lambda x: pm.Normal("y", 0, pt.exp(x[:-1] / 2), observed=Y[1:], dims="later"))
-    with pytest.warns(UserWarning, match="'y' of 2020-01-02.* counts on 2020-01-01"):
+    with pytest.raises(ValueError, match=r"'y' of 2020-01-02.* count on 2020-01-01"):
         pgas.particle_filter(model, {}, particles=10)
 
 
@@ -65,13 +65,15 @@ def test_the_last_day_with_leverage_and_t_errors_is_scored_as_any_other():
     )
 
 
-def test_a_dummy_for_the_last_day_counts_there_and_not_after():
+def test_a_dummy_for_the_last_day_counts_there_and_has_no_known_future():
     dummy = 2.0 * (np.arange(30) == 29)
     model = declare(lambda x: pm.Normal("y", 0, pt.exp(x / 2 + dummy), observed=Y))
     volatility = pgas.path_summary(point_mass(2, x=PATH), model, volatility=True)["mean"]
     np.testing.assert_allclose(volatility, np.exp(PATH / 2 + dummy))
-    future = pgas.forecast(point_mass(4000, x=PATH), model, random_seed=1)
-    assert_moments(flat(future["y"] * np.exp(-future["x"] / 2)), 0, 1)
+    with_leverage = declare(lambda x: pgas.Returns("y", x, mean=dummy, rho=-0.5, observed=Y))
+    for each in (model, with_leverage):
+        with pytest.raises(pgas.UnsupportedModelError, match=r"pm\.Data"):
+            pgas.forecast(point_mass(2, x=PATH), each)
 
 
 def test_a_first_day_with_a_made_up_lag_has_no_residual():
@@ -88,14 +90,16 @@ def test_a_regressor_that_is_the_lagged_return_feeds_on_the_forecast():
     design = pd.DataFrame({"constant": 1.0, "yesterday": returns.shift(1).fillna(0)})
     fit = point_mass(4000, **TRUTH, beta=[2.0, 0.8], x_last=0.0)
     future = pgas.forecast(fit, pgas.sv_model(returns, regressors=design), 3, random_seed=1)
-    y = np.column_stack([np.full(4000, Y[-1]), flat(future["y"])])
+    y = np.column_stack([np.full(len(flat(future["y"])), Y[-1]), flat(future["y"])])
     assert_moments((y[:, 1:] - 2 - 0.8 * y[:, :-1]) * np.exp(-flat(future["x"]) / 2), 0, 1)
 
 
 def test_risk_needs_returns_and_every_day_of_a_sum():
     fit = point_mass(200, **TRUTH, x_last=0.0)
     with pytest.raises(ValueError, match="holds no returns"):
-        pgas.value_at_risk(pgas.forecast(fit, declare(lambda x: pm.Potential("like", -(x**2)))))
+        pgas.value_at_risk(
+            pgas.forecast(fit[["x_last"]], declare(lambda x: pm.Potential("like", -(x**2))))
+        )
     future = pgas.forecast(fit, pgas.sv_model(RETURNS), 3)
     with pytest.raises(ValueError, match="every day of the forecast"):
         pgas.value_at_risk(future.sel(horizon=[1, 3]), cumulative=True)
@@ -165,3 +169,11 @@ def test_a_break_counts_from_its_day_and_goes_on():
     np.testing.assert_allclose(errors, (Y - 3.0 * (np.arange(30) >= 20)) * np.exp(-PATH / 2))
     future = pgas.forecast(fit, model, random_seed=1)
     assert_moments(flat((future["y"] - 3) * np.exp(-future["x"] / 2)), 0, 1)
+
+
+def test_residuals_of_t_errors_are_in_standard_deviations_or_refused():
+    model = declare(lambda x: pgas.Returns("y", x, nu=pm.HalfNormal("nu", 9), observed=Y))
+    errors = pgas.residuals(point_mass(2, x=PATH, nu=4.0), model)["y"]
+    np.testing.assert_allclose(errors, Y * np.exp(-PATH / 2) / np.sqrt(2))
+    with pytest.raises(ValueError, match="infinite"):
+        pgas.residuals(point_mass(2, x=PATH, nu=1.5), model)

@@ -5,20 +5,22 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from pymc.model.fgraph import clone_model
+from pymc.model.transform import optimization
 from pymc.model.transform.basic import prune_vars_detached_from_observed
 from pymc.model.transform.conditioning import change_value_transforms, remove_value_transforms
-from pymc.model.transform.optimization import freeze_dims_and_data
 
 import pymc_pgas as pgas
-from tests.analysis.fits import QUIET, TRUTH, point_mass, simulated_returns
+from tests.analysis.fits import QUIET, TRUTH, flat, point_mass, simulated_returns
 
 RETURNS, PATH = simulated_returns(20), np.sin(np.arange(20))
 VALUES = TRUTH | {"rho": -0.5}
 TRANSFORMS = {
     "clone": clone_model,
     "pickle": lambda model: cloudpickle.loads(cloudpickle.dumps(model)),
-    "freeze": freeze_dims_and_data,
+    "freeze": optimization.freeze_dims_and_data,
+    "frozen class": getattr(optimization, "freeze_model", clone_model),  # from PyMC 6.5
     "prune": prune_vars_detached_from_observed,
     "do": lambda model: pm.do(model, {"mu": VALUES["mu"]}),
     "observe": lambda model: pm.observe(model, {"mu": VALUES["mu"]}),
@@ -67,8 +69,13 @@ def test_a_model_that_is_given_its_data_afterwards_fits_and_forecasts():
         pgas.Returns("y", x, rho=-0.5)
     model = pm.observe(generative, {"y": RETURNS.to_numpy()})
     idata = pm.sample(10, tune=10, chains=1, model=model, random_seed=1, **QUIET)
-    assert pgas.forecast(idata, model, 2)["y"].shape == (1, 10, 2)
-    assert pgas.residuals(idata, model)["y"].notnull().all()
+    with pm.Model(coords={"time": RETURNS.index}) as plain:
+        x = pgas.AR1("x", pm.Normal("mu"), 0.9, pm.HalfNormal("sigma"), dims="time")
+        pgas.Returns("y", x, rho=-0.5, observed=RETURNS.to_numpy())
+    found, expected = (pgas.forecast(idata, each, 2, random_seed=1) for each in (model, plain))
+    xr.testing.assert_allclose(found, expected)
+    errors = RETURNS.to_numpy() * np.exp(-flat(idata.posterior["x"]) / 2)
+    np.testing.assert_allclose(pgas.residuals(idata, model)["y"], errors.mean(axis=0))
 
 
 def test_single_precision_gives_the_same_results(original):

@@ -4,11 +4,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from scipy import stats
 
 import pymc_pgas as pgas
 from tests.analysis.fits import assert_independent_mean, declaring, flat, point_mass
-from tests.exact.monte_carlo import assert_standard_normal
 
 T, RNG = 30, np.random.default_rng(1)
 DATA = RNG.normal(size=(T + 2, 3))
@@ -54,10 +54,10 @@ def by_equations(data, b, scales):
 FORMS = [as_a_potential, by_hand, multivariate, structural, by_equations]
 
 
-def declare(form, data=DATA):
+def declare(form, data=DATA, **prior):
     with declaring() as model:
         x = pgas.AR1("x", 2 * np.log(SCALES), np.full(3, 0.5), 1e-7, shape=(3, len(data) - 2))
-        form(data, pm.Normal("b", shape=B.shape), pt.exp(x.T / 2))
+        form(data, pm.Normal("b", shape=B.shape, **prior), pt.exp(x.T / 2))
     return model
 
 
@@ -73,7 +73,11 @@ def table(result):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_own_lags_are_forecast_several_steps_ahead(form):
-    draws = table(pgas.forecast(fitted(20_000), declare(form), 4, random_seed=1)).reshape(-1, 4, 3)
+    future = pgas.forecast(
+        fitted(2), declare(form), 4, draws=20_000, volatility=True, random_seed=1
+    )
+    draws, sds = table(future).reshape(-1, 4, 3), future["volatility"].to_numpy()[0, 0, -1].ravel()
+    np.testing.assert_allclose(sds, np.linalg.norm(ROOT, axis=1)[: len(sds)], 1e-5)
     path = np.concatenate([np.broadcast_to(DATA[-2:], (len(draws), 2, 3)), draws], axis=1)
     errors = draws - B[0] - path[:, 1:-1] @ B[1:4] - path[:, :-2] @ B[4:]
     z = (errors @ np.linalg.inv(ROOT).T).reshape(len(draws), -1)
@@ -90,7 +94,9 @@ def test_the_scores_and_transforms_are_those_of_the_day_before(form):
     )
     exact = stats.norm.cdf(errors / np.linalg.norm(ROOT, axis=1))
     pit = table(pgas.residuals({"b": B}, model, kind="pit", random_seed=1))
-    assert_standard_normal((pit - exact) / np.sqrt((exact * (1 - exact) + 1e-3) / 20_000))
+    np.testing.assert_allclose(
+        stats.norm.ppf(pit[exact < 0.999]), stats.norm.ppf(exact[exact < 0.999]), atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("form", FORMS[:3])
@@ -127,9 +133,57 @@ def test_a_potential_that_is_no_density_of_data_is_not_taken_for_one():
 
 
 def test_a_backtest_takes_a_potential():
-    options = {"draws": 20, "tune": 20, "random_seed": 1, "cores": 1, "progressbar": False}
-    result = pgas.backtest(DATA, lambda rows: declare(as_a_potential, rows), train=28, **options)
-    errors = (DATA[2:] - design(DATA) @ result["b"].to_numpy()[0])[-4:]
+    def model(rows):
+        return declare(as_a_potential, rows, mu=B, sigma=1e-7)
+
+    options = {"draws": 100, "tune": 10, "random_seed": 1, "cores": 1, "progressbar": False}
+    result = pgas.backtest(DATA, model, train=28, particles=500, **options)
+    errors = (DATA[2:] - design(DATA) @ B)[-4:]
     exact = stats.multivariate_normal.logpdf(errors, cov=ROOT @ ROOT.T)
     np.testing.assert_allclose(result["log_likelihood"], exact, 1e-5)
     np.testing.assert_array_equal(result["returns"], DATA[-4:])
+
+
+def test_means_differences_and_levels_of_the_data_are_fed_back_in():
+    def regressors(y):
+        levels = y.cumsum()[4:-1] + 3
+        means = np.convolve(y, np.ones(5) / 5, "valid")[:-1]
+        return np.column_stack([means, np.diff(y)[3:-1], levels, y[4:-1].astype("float32")])
+
+    y, b = np.random.default_rng(2).normal(size=80), np.array([0.5, 0.3, -0.1, 0.2])
+    with declaring() as model:
+        sd = pt.exp(pgas.AR1("x", -40, 0.5, 1e-7, shape=75) / 2)
+        pm.Normal("y", regressors(y) @ pm.Normal("b", shape=4), sd, observed=y[5:])
+    found = pgas.forecast(point_mass(2, b=b, x=np.full(75, -40)), model, 7, draws=2)["y"]
+    for _ in range(7):
+        y = np.append(y, regressors(np.append(y, 0))[-1] @ b)
+    np.testing.assert_allclose(flat(found)[0], y[-7:], atol=1e-5)
+
+
+def test_a_gap_in_a_potential_is_named():
+    data = DATA.copy()
+    data[-1, 0] = np.nan
+    model = declare(as_a_potential, data)
+    with pytest.raises(pm.exceptions.SamplingError, match=r"missing value, at index \[29, 0\]"):
+        pm.sample(1, tune=0, chains=1, model=model, progressbar=False)
+
+
+def test_a_monthly_series_is_forecast_beside_quarterly_means():
+    with declaring() as model:
+        x = pgas.AR1("x", 0, 0.5, 1e-7, shape=T)
+        pm.Normal("quarterly", x.reshape((-1, 3)).mean(axis=1), 1, observed=DATA[:10, 1])
+        pm.Normal("monthly", x, 1e-7, observed=DATA[2:, 0])
+    future = pgas.forecast(point_mass(2, x=np.ones(T)), model, 2, draws=2)
+    np.testing.assert_allclose(flat(future["monthly"])[0], [0.5, 0.25], atol=1e-5)
+
+
+@pytest.mark.long
+def test_a_constant_variance_has_a_marginal_likelihood():
+    with declaring() as model:
+        pm.Normal("y", pm.Normal("mean"), observed=DATA[:, 0])
+    draws = RNG.normal(DATA[:, 0].sum() / (T + 3), (T + 3) ** -0.5, (2, 200))
+    found = pgas.marginal_likelihood(
+        xr.Dataset({"mean": (("chain", "draw"), draws)}), model, random_seed=1
+    )
+    exact = stats.multivariate_normal.logpdf(DATA[:, 0], cov=np.eye(T + 2) + 1)
+    assert abs(found["log_marginal_likelihood"] - exact) < 4 * found["standard_error"] < 0.1

@@ -1,4 +1,5 @@
 import gc
+import io
 import os
 import weakref
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,8 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import pymc_pgas as pgas
+from pymc_pgas.batch import many
+from pymc_pgas.batch.workers import Outcome
 from pymc_pgas.compiler.machine import compile_code
 from tests.analysis.fits import simulated_returns
 
@@ -57,11 +60,30 @@ def test_neither_the_executor_nor_the_order_nor_a_bad_series_matters(fits):
 
 def test_series_of_different_days_are_joined():
     ragged = {"early": PANEL["a"][:50], "late": PANEL["b"][30:]}
-    counts = pgas.fit_many(ragged, cores=1, **OPTIONS)["x_mean"].count("series")
-    assert list(counts) == [1] * 30 + [2] * 20 + [1] * 30
-    with pytest.warns(UserWarning, match="positions stand for them"):
-        mixed = pgas.fit_many([PANEL["a"], PANEL["b"].to_numpy()[:50]], cores=1, **OPTIONS)
-    assert list(mixed["x_mean"].count("time")) == [80, 50]
+    fits = pgas.fit_many(ragged, cores=1, **OPTIONS)
+    assert list(fits["x_mean"].count("series")) == [1] * 30 + [2] * 20 + [1] * 30
+    early = fits.sel(series="early")
+    assert pgas.forecast(early, pgas.sv_model(ragged["early"]))["origin"] == PANEL.index[49]
+    for days in (49, 51):  # both are among the joined days
+        with pytest.raises(ValueError, match=f"the fit has 50 from .* the model has {days} from"):
+            pgas.forecast(early, pgas.sv_model(PANEL["a"][:days]))
+
+
+def test_one_series_is_refused_the_model_of_another(fits):
+    with pytest.raises(ValueError, match="first that differs is at 2020-01-01"):
+        pgas.forecast(fits.sel(series="a"), pgas.sv_model(PANEL["b"]))
+    fixed = pgas.sv_model(PANEL["a"], errors="t", priors={"nu": 5})
+    with pytest.raises(ValueError, match="another density"):
+        pgas.forecast(fits.sel(series="a"), fixed)
+
+
+def test_a_result_whose_labels_fit_no_other_is_the_only_one_lost():
+    days = [PANEL.index[:2], ["one", "two"], PANEL.index[1:3]]
+    outcomes = [Outcome(xr.Dataset({"value": ("time", [1, 2])}, {"time": t})) for t in days]
+    result, _ = many._gather(pd.Index(["a", 2, ("c", 3)]), outcomes)
+    assert list(result["value"].count("time")) == [2, 0, 2]
+    assert "cannot be joined" in result["error"].sel(series="2").item()
+    assert xr.load_dataset(io.BytesIO(result.to_netcdf(engine="scipy"))).equals(result)
 
 
 def test_models_without_labels_are_joined_by_their_series_days():
@@ -90,12 +112,13 @@ def test_a_worker_compiles_once_and_keeps_no_model_or_trace(fits):
         return pgas.value_at_risk(pgas.forecast(idata, model, random_seed=1), level=0.9)
 
     result = pgas.fit_many(PANEL[10:] * 2, keep=keep, cores=1, **OPTIONS)
-    assert result["value_at_risk"].dims == ("series", "horizon")
+    assert result["value_at_risk"].dims == result["standard_error"].dims == ("series", "horizon")
     assert compile_code.cache_info().misses == before
     gc.collect()
     assert [reference() for reference in alive] == [None] * 6
 
 
+@pytest.mark.long
 def test_dask_survives_a_worker_that_dies_part_way(fits, tmp_path):
     here = os.getpid()
 
@@ -132,6 +155,7 @@ def test_dask_survives_a_worker_that_dies_part_way(fits, tmp_path):
     ("data", "options", "error", "message"),
     [
         (PANEL["a"], {}, TypeError, "several series"),
+        ({"a": PANEL["a"], "b": np.ones(9)}, {}, ValueError, "'b' has only row numbers"),
         ({}, {}, ValueError, "no series"),
         (PANEL[["a", "a"]], {}, ValueError, "repeated"),
         (PANEL, {"model": pm.Model()}, TypeError, "must be a function"),

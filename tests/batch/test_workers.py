@@ -59,45 +59,26 @@ def test_an_interrupt_keeps_what_is_finished_and_ends_the_workers(monkeypatch):
 def test_an_executor_that_is_shut_down_is_reported():
     with futures.ThreadPoolExecutor(2) as executor:
         assert [outcome.value for outcome in run(abs, executor)] == list(range(6))
-    assert all("shutdown" in outcome.error for outcome in run(abs, executor))
+    with pytest.raises(RuntimeError, match="shutdown"):
+        run(abs, executor)
     with pytest.raises(TypeError, match="must be a concurrent"):
         run(abs, "dask")
 
 
-FIRST = {"cpu.cfs_period_us": "100000\n"}
+def test_a_result_that_cannot_be_read_costs_no_other():
+    class Unreadable:
+        def __reduce__(self):
+            return int, ("no number",)
 
-
-@pytest.mark.parametrize(
-    "groups, folders, expected",
-    [
-        (None, {}, 100),
-        ("0::/", {"": {"cpu.max": "max 100000\n"}}, 100),
-        ("0::/", {"": {"cpu.max": "250000 100000\n"}}, 3),
-        (None, {"": {"cpu.max": "20000 100000\n"}}, 1),
-        ("0::/", {"": {"cpu.max": "900000 1000\n"}}, 100),
-        ("0::/a/b", {"a": {"cpu.max": "4000 1000"}, "a/b": {"cpu.max": "8000 1000"}}, 4),
-        ("0::/a", {"other": {"cpu.max": "4000 1000"}}, 100),
-        ("3:cpu:/docker/a", {"cpu": FIRST | {"cpu.cfs_quota_us": "200000\n"}}, 2),
-        ("3:cpu,cpuacct:/a", {"cpu,cpuacct/a": FIRST | {"cpu.cfs_quota_us": "500000\n"}}, 5),
-        ("3:cpu:/", {"cpu": FIRST | {"cpu.cfs_quota_us": "-1\n"}}, 100),
-        ("nonsense", {"": {"cpu.max": ""}}, 100),
-    ],
-)
-def test_the_default_pool_keeps_to_the_cpu_quota(groups, folders, expected, tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(100), raising=False)
-    files = {"proc/self/cgroup": groups} if groups else {}
-    for folder, contents in folders.items():
-        files |= {f"sys/fs/cgroup/{folder}/{name}": text for name, text in contents.items()}
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert workers._usable_cores(tmp_path) == expected
+    outcomes = run(lambda number: Unreadable() if number == 1 else number, cores=2)
+    assert [outcome.value for outcome in outcomes] == [0, None, 2, 3, 4, 5]
+    assert "no number" in outcomes[1].error
 
 
 @pytest.mark.parametrize("platform, sizes", [("win32", [61, 61, 8]), ("linux", [128, 70, 8])])
 def test_windows_gets_no_more_workers_than_it_allows(platform, sizes, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(workers, "_usable_cores", lambda: 128)
+        patch.setattr(workers.joblib, "cpu_count", lambda: 128)
         patch.setattr(sys, "platform", platform)
         found = [workers._pool_size(cores) for cores in (None, 70, 8)]
     assert found == sizes

@@ -39,19 +39,19 @@ class Fault(NamedTuple):
 FAULTS = {
     "ancestor": Fault(
         "The ancestor is drawn without its transition density",
-        "kernels/particles/filter.py",
+        "mcmc/volatility/particle_filter.py",
         {" - 0.5 * z * z": ""},
         "normal-paper",
     ),
     "guided-ancestor": Fault(
         "The same, in the guided filter",
-        "kernels/particles/filter.py",
+        "mcmc/volatility/particle_filter.py",
         {" - 0.5 * z * z": ""},
         "normal-guided-2_particles-poor_sites",
     ),
     "path-jacobian": Fault(
         "The Jacobian from the path to its innovations is dropped",
-        "kernels/proposals/metropolis.py",
+        "mcmc/volatility/guide/whitened.py",
         # Not in the density itself: the search for its mode would then run off, and the move stall.
         {
             "    lane, acceptance = accept(": (
@@ -70,7 +70,7 @@ FAULTS = {
     ),
     "first-state": Fault(
         "The first state's density is dropped",
-        "kernels/proposals/metropolis.py",
+        "mcmc/volatility/guide/whitened.py",
         {
             "squares += w * w": "squares += 0.0 * w if sharpness and t == 0 else w * w",
             "*= sd * precision": "*= sd if sharpness and t == 0 else sd * precision",
@@ -79,31 +79,31 @@ FAULTS = {
     ),
     "stale-path": Fault(
         "The reference path is stale after a parameter move",
-        "kernels/proposals/metropolis.py",
+        "mcmc/volatility/guide/whitened.py",
         {"if lane != 0:": "if lane < 0:"},
         "normal-guided",
     ),
     "proposal-ratio": Fault(
         "The proposal ratio has the wrong exponent",
-        "kernels/proposals/metropolis.py",
+        "mcmc/metropolis/kernel.py",
         {"(degrees + len(steps))": "degrees"},
         "normal-guided",
     ),
     "spread-jacobian": Fault(
-        "The proposals are bent without their Jacobian",
-        "kernels/proposals/metropolis.py",
+        "The proposals' transport map loses its Jacobian",
+        "mcmc/metropolis/kernel.py",
         {"log_proposal - log_jacobian": "log_proposal"},
         "normal-guided-2_particles-poor_sites",
     ),
     "walk-chance": Fault(
         "The chance of making a walk is left out of its weights",
-        "kernels/proposals/metropolis.py",
+        "mcmc/volatility/guide/whitened.py",
         {"log_proposal -= log(": "log_proposal -= 0.0 * log("},
         "normal-guided-walk_alone",
     ),
     "far-side": Fault(
-        "The far side is chosen with no regard for the way back",
-        "kernels/proposals/far_side.py",
+        "The antithetic choice is made with no regard for the way back",
+        "mcmc/metropolis/antithetic.py",
         {
             "chances / at_least(get(work, _LOADS), work[_LOADS, 0])": (
                 "weights * get(work, 0) / total(weights * get(work, 0))"
@@ -111,68 +111,68 @@ FAULTS = {
         },
         "normal-guided",
     ),
-    "lattice-chance": Fault(
-        "A path's chance on the lattice is left out of its weight",
-        "kernels/proposals/lattice.py",
+    "grid-chance": Fault(
+        "A path's chance on the grid is left out of its weight",
+        "mcmc/volatility/embedded_hmm/kernel.py",
         {"values) - log_chances": "values) - log_chances * 0.0"},
-        "leverage-guided-poor_sites-lattice_0.16",
+        "leverage-guided-poor_sites-grid_0.16",
     ),
-    "lattice-jacobian": Fault(
-        "The lattice's spacing follows θ without its Jacobian",
-        "kernels/proposals/lattice.py",
+    "grid-jacobian": Fault(
+        "The grid's spacing follows θ without its Jacobian",
+        "mcmc/volatility/embedded_hmm/kernel.py",
         {"log(spacing * later)": "log(later)"},
-        "leverage-guided-lattice_1.0",
+        "leverage-guided-grid_1.0",
     ),
-    "lattice-stray": Fault(
-        "A state that lies beyond the lattice gets points of its own",
-        "kernels/proposals/lattice.py",
+    "grid-stray": Fault(
+        "A state that lies beyond the grid gets points of its own",
+        "mcmc/volatility/embedded_hmm/kernel.py",
         {"counts[day, MOST_POINTS] if inside else 1": "counts[day, MOST_POINTS]"},
-        "leverage-guided-poor_sites-lattice_0.16",
+        "leverage-guided-poor_sites-grid_0.16",
     ),
-    "lattice-wide": Fault(
-        "The chance of taking the wide lattice is left out of its weights",
-        "kernels/proposals/lattice.py",
+    "grid-wide": Fault(
+        "The chance of taking the wide grid is left out of its weights",
+        "mcmc/volatility/embedded_hmm/kernel.py",
         {"log_weights += log(": "log_weights += 0.0 * log("},
-        "leverage-guided-lattice_0.4",
+        "leverage-guided-grid_0.4",
     ),
-    "lattice-stale": Fault(
-        "A pass over the lattice gives more draws, though the point has changed",
-        "inference/lattice_moves.py",
+    "grid-stale": Fault(
+        "A pass over the grid gives more draws, though the point has changed",
+        "mcmc/volatility/embedded_hmm/moves.py",
         {"elif self._has_changed(values):": "elif False:"},
-        "leverage-guided-lattice_1.0",
+        "leverage-guided-grid_1.0",
     ),
     "stretch-jacobian": Fault(
         "The proposals' tails are stretched without their Jacobian",
-        "kernels/proposals/bends.py",
+        "mcmc/metropolis/transport.py",
         {"spread + log(1 + 2 * stretch)": "spread"},
         "normal-guided-2_particles-poor_sites",
     ),
     "beta-shape": Fault(
         "The shape in the draw of β² is off by a half",
-        "kernels/proposals/conjugate.py",
+        "mcmc/metropolis/conjugate.py",
         {"rng.gamma(": "rng.gamma(0.5 + "},
         "multivariate-paper",
     ),
     "block-order": Fault(
         "A Gaussian block is drawn before its scales move without it",
-        "kernels/gaussian/hamiltonian.py",
+        "mcmc/gaussian/kernels/hamiltonian.py",
         {
             "    collapsed.draw(density, values, stream)\n": "",
-            "    for _ in range(journeys):": (
-                "    collapsed.draw(density, values, stream)\n    for _ in range(journeys):"
+            "    for _ in range(trajectories):": (
+                "    collapsed.draw(density, values, stream)\n    for _ in range(trajectories):"
             ),
         },
         "moving-trend-guided",
     ),
     "factors-determinant": Fault(
         "The factors are integrated out without their determinant",
-        "kernels/gaussian/daily.py",
+        "mcmc/gaussian/kernels/daily.py",
         {"0.5 * terms + logarithm": "0.5 * terms + 0.0 * logarithm"},
         "factor-guided",
     ),
     "scaling-jacobian": Fault(
         "A column of loadings is scaled without its Jacobian",
-        "inference/gaussian/scaling.py",
+        "mcmc/factor/interweaving.py",
         {"self._growth = len(linear)": "self._growth = 0"},
         "factors-guided",
     ),

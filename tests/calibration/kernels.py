@@ -1,5 +1,6 @@
 """Drive the step methods by hand, outside ``pm.sample``, and score what they do."""
 
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
@@ -10,23 +11,26 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_pgas as pgas
-from pymc_pgas.compiler.rough import compile_steps
-from pymc_pgas.inference import roles
-from pymc_pgas.inference.gaussian import choice
-from pymc_pgas.inference.lattice_moves import LatticeMoves
-from pymc_pgas.inference.lattices import Lattices
-from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.kernels.particles.guide import CENTRE
-from pymc_pgas.kernels.proposals.bends import ABOVE, BELOW
-from pymc_pgas.kernels.proposals.site_polynomials import polynomial_guide
-from pymc_pgas.structure.gaussian import linear
+from pymc_pgas.compiler.surrogate import compile_steps
+from pymc_pgas.mcmc.core.roles import Roles
+from pymc_pgas.mcmc.gaussian import choice
+from pymc_pgas.mcmc.metropolis.transport import ABOVE, BELOW
+from pymc_pgas.mcmc.plan import plan_for
+from pymc_pgas.mcmc.volatility.cpfas import PathUpdate
+from pymc_pgas.mcmc.volatility.embedded_hmm.grids import Grids
+from pymc_pgas.mcmc.volatility.embedded_hmm.moves import EmbeddedHMM
+from pymc_pgas.mcmc.volatility.guide.chain import CENTRE
+from pymc_pgas.mcmc.volatility.guide.polynomials import polynomial_guide
+from pymc_pgas.mcmc.volatility.joint import JointUpdate
+from pymc_pgas.structure.centring.reparameterisation import for_sampling
+from tests.mcmc.parts import updates_of
 
 
 class Setting(NamedTuple):
     """A scenario's name and how it is sampled. Poor guides are untuned, and then pushed aside.
 
     Good independent proposals would hide a fault in the random walk, so it is also tried alone.
-    Tuning seldom has the nodes follow θ on so few days, or takes the lattice, so those are forced.
+    Tuning seldom has the nodes follow θ on so few days, or takes the grid, so those are forced.
     """
 
     scenario: str
@@ -35,25 +39,24 @@ class Setting(NamedTuple):
     poor: bool = False
     walk: bool = False
     following: bool = False
-    lattice: float = 0.0  # its reach, as a share of the usual one
+    grid: float = 0.0  # its reach, as a share of the usual one
 
     def __str__(self):
         particles = f"-{self.particles}_particles" if self.particles else ""
         options = "-poor_sites" * self.poor + "-walk_alone" * self.walk
-        options += "-following" * self.following + f"-lattice_{self.lattice}" * (self.lattice > 0)
+        options += "-following" * self.following + f"-grid_{self.grid}" * (self.grid > 0)
         return f"{self.scenario}-{self.method}{particles}{options}"
 
 
 SETTINGS = [
-    *(Setting(name) for name in ["normal", "student", "multivariate", "leverage", "jumps"]),
-    *(Setting(name) for name in ["correlated", "several-paths", "trend", "factor"]),
-    *(Setting(name) for name in ["moving-trend", "drifting", "equations", "factors", "pooled"]),
+    *(Setting(name) for name in ["normal", "multivariate", "leverage", "jumps", "trend"]),
+    *(Setting(name) for name in ["moving-trend", "factor", "factors", "pooled"]),
     *(Setting(name, particles=2, poor=True) for name in ["normal", "multivariate", "leverage"]),
     Setting("normal", particles=11, poor=True),
     Setting("normal", walk=True),
     *(Setting(name, following=True) for name in ["multivariate", "leverage"]),
-    *(Setting("leverage", lattice=reach) for reach in [1.0, 0.4]),
-    *(Setting(name, poor=True, lattice=0.16) for name in ["leverage", "jumps"]),
+    *(Setting("leverage", grid=reach) for reach in [1.0, 0.4]),
+    *(Setting(name, poor=True, grid=0.16) for name in ["leverage", "jumps"]),
     Setting("normal", "paper"),
     Setting("normal", "paper", particles=2),
     Setting("multivariate", "paper"),
@@ -92,25 +95,29 @@ def _transform(model, name, direction):
     return pytensor.function([batch], mapped, mode="FAST_COMPILE")
 
 
-def blocks_without_the_data(reading, paths, others, panel):
-    """In Geweke's test the data are a free variable, which the steps must leave alone."""
-    return choice.choose_blocks(reading, paths, [name for name in others if name != "y"], panel)
+@contextmanager
+def data_held():
+    """In Geweke's test the data, y, are a free variable, which the steps must leave alone."""
+    usual = Roles.__init__
 
+    def without_the_data(roles, model):
+        usual(roles, model)
+        roles.readable = [name for name in roles.readable if name != "y"]
+        roles.static = [name for name in roles.static if name != "y"]
 
-def panel_without_the_data(reading, others):
-    return choice.choose_panel(reading, [name for name in others if name != "y"])
+    with mock.patch.object(Roles, "__init__", without_the_data):
+        yield
 
 
 def frozen_steps(model, setting, points, rng):
     """The steps by name, as they are when tuning on some exact draws has ended."""
+    # A trend of six days is read as a long one is.
     with (
-        mock.patch.object(roles, "choose_blocks", blocks_without_the_data),
-        mock.patch.object(roles, "choose_panel", panel_without_the_data),
-        # A trend of six days is read as a long one is.
-        mock.patch.object(linear, "LEAST_ENTRIES", 6),
+        data_held(),
         mock.patch.object(choice, "LEAST_ENTRIES", 6),
     ):
-        names = [name for name in plan_for(model).parameters if name != "y"]
+        form, _ = for_sampling(model)
+        names = form.declared_names(plan_for(form.model).parameters)
     steps = [
         pgas.JointMetropolis(names, model=model, method=setting.method),
         pgas.CPFAS(model=model, method=setting.method, particles=setting.particles),
@@ -119,24 +126,23 @@ def frozen_steps(model, setting, points, rng):
         step.set_rng(stream)
     for point in points[: 1 if setting.poor else 200]:
         apply(steps, point)
-    draws = np.array([steps[0].plan.reading.flatten(point) for point in points[:100]])
+    draws = np.array([steps[0].plan.reading.flatten(steps[0]._inward(p)) for p in points[:100]])
     for step in steps:
         step.stop_tuning()
-        for update in step.updates:
-            if setting.poor and hasattr(update, "fitted"):
-                spoil(update, draws, rng)
-    joint = steps[0].updates[0]
+        for update in updates_of(step, (JointUpdate, PathUpdate)) if setting.poor else ():
+            spoil(update, draws, rng)
+    joint = next(iter(updates_of(steps[0], JointUpdate)), None)
     if setting.following:
         joint.quick = joint.careful = joint.fitted.guide._replace(passes=1)
-    if setting.lattice:
-        found = lattices(joint.space, draws, setting)
-        joint.summed, joint.acceptance = LatticeMoves(joint.space.program, found, turns=4), 1.0
+    if setting.grid:
+        found = grids(joint.space, draws, setting)
+        joint.summed, joint.acceptance = EmbeddedHMM(joint.space.program, found, per_pass=4), 1.0
     if setting.walk:
         joint.step = partial(walk, joint)
     return {step.name: step for step in steps}
 
 
-def lattices(space, draws, setting):
+def grids(space, draws, setting):
     """At a reach of 0.4 many paths need the wide one, and at 0.16 they lie beyond that too.
 
     Poor ones sum a wrong density.
@@ -144,17 +150,16 @@ def lattices(space, draws, setting):
     program = space.program
     draws = draws[:, np.append(program.coordinates, space.series.entries)]
     paths = draws[:, len(program.coordinates) :]
-    paths += (1 - setting.lattice) * (paths.mean(axis=0) - paths)
+    paths += (1 - setting.grid) * (paths.mean(axis=0) - paths)
     likelihood = program.likelihood * 0.5 if setting.poor else program.likelihood
-    rough = compile_steps(likelihood, len(program.coordinates), program.paired)
-    with mock.patch.dict(vars(program), rough=rough):
-        return Lattices(program, program.coordinates, draws)
+    surrogate = compile_steps(likelihood, len(program.coordinates), program.paired)
+    with mock.patch.dict(vars(program), surrogate=surrogate):
+        return Grids(program, program.coordinates, draws)
 
 
-def walk(update, values, stream, tuning):
+def walk(update, values, chain):
     for _ in range(10):
-        update._move(update.careful, values, stream, update.proposal.scale, 0.02)
-    return {}
+        update._move(update.careful, values, chain, update.proposal.scale.value, 0.02)
 
 
 def spoil(update, draws, rng):
@@ -163,9 +168,11 @@ def spoil(update, draws, rng):
     centres = fitted.guide.nodes[:, CENTRE]
     centres += rng.normal(0.3, 1, len(centres))
     if hasattr(update, "proposal"):
-        bends = update.proposal.proposal.bends
-        bends[:] = np.reshape([0.2, 0.1, 0.4, 0.2, 0.2], (-1, 1, 1)) * rng.normal(size=bends.shape)
-        bends[[BELOW, ABOVE]] = np.abs(bends[[BELOW, ABOVE]])
+        transport = update.proposal.proposal.transport
+        transport[:] = np.reshape([0.2, 0.1, 0.4, 0.2, 0.2], (-1, 1, 1)) * rng.normal(
+            size=transport.shape
+        )
+        transport[[BELOW, ABOVE]] = np.abs(transport[[BELOW, ABOVE]])
         update.proposal.proposal = update.proposal.proposal._replace(degrees=8)
     if fitted.guide.refits:
         if fitted.inputs is None:  # as in Geweke's test, where the data are a variable

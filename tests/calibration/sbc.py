@@ -23,21 +23,26 @@ KEPT, BINS, BATCH = 99, 10, 50
 MODELS = [name for name in SCENARIOS if name != "conjugate"]
 
 
-def ranks(scenario, count, *, length=100, tune=400, thin=6, seed=0):
-    """The truth's rank, from 0 to KEPT, in each of ``count`` data sets, by statistic."""
+def errors(scenario, count, *, length=100, tune=400, thin=6, seed=0):
+    """The posterior draws less the truth, as (data set, draw), by statistic."""
     rng = np.random.default_rng(seed)
     truths = scenario.draw_prior(rng, length, count)
     data = scenario.draw_data(rng, truths)
     true_statistics = statistics(scenario, truths, data)
-    found = {name: np.empty(count, int) for name in true_statistics}
+    found = {name: np.empty((count, KEPT)) for name in true_statistics}
     model = scenario.declare(length, data[0], replaceable=True)
     for start in range(0, count, BATCH):
         posterior = _fit_each(model, data[start : start + BATCH], tune, KEPT * thin, rng)
         for chain, index in enumerate(range(start, min(start + BATCH, count))):
             draws = {name: posterior[name].to_numpy()[chain, thin - 1 :: thin] for name in truths}
             for name, values in statistics(scenario, draws, data[index]).items():
-                found[name][index] = np.sum(values < true_statistics[name][index])
+                found[name][index] = values - true_statistics[name][index]
     return found
+
+
+def ranks(errors):
+    """The truth's rank in each data set, from 0 to KEPT."""
+    return np.sum(errors < 0, axis=-1)
 
 
 def _fit_each(model, data, tune, draws, rng):
@@ -68,12 +73,11 @@ def _fit_each(model, data, tune, draws, rng):
 def scores(ranks):
     """z-scores of the ranks' centre and spread, which show a shifted or scaled posterior."""
     normal = stats.norm.ppf((np.arange(KEPT + 1) + 0.5) / (KEPT + 1))
-    return np.array(
-        [
-            (each[ranks].mean() - each.mean()) / each.std() * np.sqrt(len(ranks))
-            for each in (normal, normal**2)
-        ]
-    )
+    values, count = normal[ranks] / normal.std(), len(ranks)
+    # Squares are skewed: with a normal tail, a posterior that is too wide would be hard to see.
+    # This is Wilson and Hilferty's cube root of a chi-square.
+    spread = (np.cbrt(np.mean(values**2)) - 1 + 2 / (9 * count)) * np.sqrt(9 * count / 2)
+    return np.array([values.mean() * np.sqrt(count), spread])
 
 
 def histogram(ranks):
@@ -112,7 +116,8 @@ def main():
     print("| --- | --- | --- | --- | --- | --- |")
     passed = True
     for name in options.models:
-        found = ranks(SCENARIOS[name], options.data_sets, seed=options.seed)
+        found = errors(SCENARIOS[name], options.data_sets, seed=options.seed)
+        found = {key: ranks(each) for key, each in found.items()}
         plot(name, found, options.output / f"ranks-{name}.png")
         largest, worst = max((np.abs(scores(each)).max(), key) for key, each in found.items())
         least = min(stats.chisquare(histogram(each)).pvalue for each in found.values())

@@ -114,17 +114,6 @@ class Conjugate(Normal):
         return {"x": Process(values["mu"], values["phi"], np.sqrt(values["variance"]))}
 
 
-class Student(Normal):
-    def declare_data(self, x, observed=None, shape=None):
-        pgas.Returns("y", x, nu=pm.Gamma("nu", 6, 0.8), observed=observed)
-
-    def draw_parameters(self, rng, count):
-        return super().draw_parameters(rng, count) | {"nu": rng.gamma(6, 1 / 0.8, count)}
-
-    def noise(self, values):
-        return values["nu"][..., None], 0.0, np.exp(values["x"] / 2)
-
-
 class Leverage(Normal):
     def declare_data(self, x, observed=None, shape=None):
         pgas.Returns("y", x, rho=pm.Uniform("rho", -0.85, 0.2), observed=observed)
@@ -198,61 +187,6 @@ class Multivariate(NoLevel):
         )
 
 
-class Correlated(NoLevel):
-    """Two assets with an LKJ prior. ``factor`` is the covariance's packed Cholesky factor."""
-
-    def declare_data(self, x, **data):
-        scales = pm.LogNormal.dist(0, 0.4, shape=2)
-        packed = pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=scales, compute_corr=False)
-        factor = packed[np.array([[0, 0], [1, 2]])] * np.tri(2)
-        pm.MvNormal("y", np.zeros(2), chol=pt.exp(x[:, None, None] / 2) * factor, **data)
-
-    def draw_parameters(self, rng, count):
-        (first, second), r = rng.lognormal(0, 0.4, (2, count)), 2 * rng.beta(2, 2, count) - 1
-        factor = np.stack([first, second * r, second * np.sqrt(1 - r**2)], axis=-1)
-        return super().draw_parameters(rng, count) | {"factor": factor}
-
-    def draw_data(self, rng, values):
-        first, cross, second = np.moveaxis(values["factor"][..., None], -2, 0)
-        one, two = np.exp(values["x"] / 2) * rng.standard_normal((2, *values["x"].shape))
-        return np.stack([first * one, cross * one + second * two], axis=-1)
-
-    def log_terms(self, values, y):
-        first, cross, second = np.moveaxis(values["factor"][..., None], -2, 0)
-        one, two, scale = y[..., 0], y[..., 1], np.exp(values["x"] / 2)
-        return log_normal(one, 0, first * scale) + log_normal(
-            two, cross / first * one, second * scale
-        )
-
-
-class SeveralPaths(Normal):
-    """One variable of shape (asset, time), with parameters for each asset."""
-
-    day = (2,)
-
-    def declare_parameters(self):
-        phi = 2 * pm.Beta("phi_unit", 10, 2, shape=2) - 1
-        return {"x": Process(pm.Normal("mu", 0, 1, shape=2), phi, pm.Gamma("sigma", 4, 8, shape=2))}
-
-    def draw_parameters(self, rng, count):
-        shape = count, 2
-        sigma = rng.gamma(4, 1 / 8, shape)
-        return {
-            "mu": rng.standard_normal(shape),
-            "phi_unit": rng.beta(10, 2, shape),
-            "sigma": sigma,
-        }
-
-    def processes(self, values):
-        return {"x": Process(values["mu"], 2 * values["phi_unit"] - 1, values["sigma"])}
-
-    def declare_data(self, x, **data):
-        pm.Normal("y", 0, pt.exp(x.T / 2), **data)
-
-    def noise(self, values):
-        return None, 0.0, np.exp(np.swapaxes(values["x"], -1, -2) / 2)
-
-
 class Trend(Normal):
     """Two paths in one likelihood: a moving mean, and the volatility round it."""
 
@@ -309,10 +243,6 @@ class Factor(NoLevel):
         return log_normal(one, 0, np.sqrt(first)) + log_normal(two, a * b / first * one, spread)
 
 
-def regressors(length, count):
-    return np.cos(np.outer(np.arange(length) + 0.5, np.arange(count)))
-
-
 class MovingTrend(Normal):
     """Stock and Watson's: a sum of steps z, which have a volatility of their own."""
 
@@ -333,53 +263,6 @@ class MovingTrend(Normal):
 
     def noise(self, values):
         return None, np.cumsum(values["z"] * np.exp(values["g"] / 2), -1), np.exp(values["x"] / 2)
-
-
-class Drifting(Normal):
-    """A regression with two coefficients that move, and Student-t errors."""
-
-    def declare_parameters(self):
-        b = Process(0.0, np.full(2, 0.9), pm.Gamma("drift", 4, 12, shape=2))
-        return super().declare_parameters() | {"b": b}
-
-    def draw_parameters(self, rng, count):
-        return super().draw_parameters(rng, count) | {"drift": rng.gamma(4, 1 / 12, (count, 2))}
-
-    def processes(self, values):
-        return super().processes(values) | {"b": Process(0.0, 0.9, values["drift"])}
-
-    def declare_data(self, x, b, **data):
-        mean = (regressors(*x.type.shape, 2) * b.T).sum(axis=1)
-        pm.StudentT("y", nu=5, mu=mean, sigma=pt.exp(x / 2), **data)
-
-    def noise(self, values):
-        mean = np.sum(regressors(values["x"].shape[-1], 2).T * values["b"], axis=-2)
-        return 5, mean, np.exp(values["x"] / 2)
-
-
-class Equations(SeveralPaths):
-    """Two regressions, as in a VAR. The second has `a` times the first one's error."""
-
-    def declare_data(self, x, **data):
-        b = pm.Normal("b", 0, pm.Gamma("tau", 12, 100), shape=(5, 2))
-        lower = pt.eye(2)[1, 0].set(pm.Normal("a", 0.3, 0.1))
-        mean = regressors(x.type.shape[1], 5) @ b
-        pm.MvNormal("y", mean, chol=lower * pt.exp(x.T / 2)[:, None, :], **data)
-
-    def draw_parameters(self, rng, count):
-        tau, a = rng.gamma(12, 1 / 100, count), rng.normal(0.3, 0.1, count)
-        b = tau[:, None, None] * rng.standard_normal((count, 5, 2))
-        return super().draw_parameters(rng, count) | {"tau": tau, "a": a, "b": b}
-
-    def draw_data(self, rng, values):
-        errors = super().draw_data(rng, values)
-        errors[..., 1] += values["a"][..., None] * errors[..., 0]
-        return regressors(errors.shape[-2], 5) @ values["b"] + errors
-
-    def log_terms(self, values, y):
-        errors = y - regressors(y.shape[-2], 5) @ values["b"]
-        errors[..., 1] -= values["a"][..., None] * errors[..., 0]
-        return super().log_terms(values, errors)
 
 
 class Factors(NoLevel):
@@ -429,8 +312,10 @@ class Factors(NoLevel):
         return 6, mean.swapaxes(-1, -2), scale.swapaxes(-1, -2)
 
 
-class Pooled(SeveralPaths):
-    """The assets share φ, and their σ's have a common prior."""
+class Pooled(Normal):
+    """A path for each asset. They share φ, and their σ's have a common prior."""
+
+    day = (2,)
 
     def declare_parameters(self):
         logs = pm.Normal("log_sigma", -0.8, pm.Gamma("spread", 2, 6), shape=2)
@@ -445,21 +330,22 @@ class Pooled(SeveralPaths):
     def processes(self, values):
         return {"x": Process(0.0, values["phi"][..., None], np.exp(values["log_sigma"]))}
 
+    def declare_data(self, x, **data):
+        pm.Normal("y", 0, pt.exp(x.T / 2), **data)
+
+    def noise(self, values):
+        return None, 0.0, np.exp(np.swapaxes(values["x"], -1, -2) / 2)
+
 
 SCENARIOS = {
     "normal": Normal(),
     "conjugate": Conjugate(),
-    "student": Student(),
     "multivariate": Multivariate(),
     "leverage": Leverage(),
     "jumps": Jumps(),
-    "correlated": Correlated(),
-    "several-paths": SeveralPaths(),
     "trend": Trend(),
     "factor": Factor(),
     "moving-trend": MovingTrend(),
-    "drifting": Drifting(),
-    "equations": Equations(),
     "factors": Factors(),
     "pooled": Pooled(),
 }

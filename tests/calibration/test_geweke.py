@@ -54,7 +54,7 @@ def test_the_steps_keep_the_joint_distribution(setting):
     scenario, rng = SCENARIOS[setting.scenario], np.random.default_rng(4)
     model, starts, prior = joint_draws(setting.scenario)
     steps = kernels.frozen_steps(model, setting, starts[::-1], rng).values()
-    assert not any("y" in step.names for step in steps)
+    assert not any("y" in step.task.names for step in steps)
 
     history, scores = run_chains(scenario, model, steps, starts, rng), {}
     for name, chains in history.items():

@@ -5,9 +5,9 @@ import ctypes
 import numpy as np
 
 from pymc_pgas.compiler.verification import log_density
-from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.kernels.particles.density import THETA
-from pymc_pgas.kernels.simd.lanes import allocate
+from pymc_pgas.mcmc.plan import plan_for
+from pymc_pgas.numerics.density import THETA
+from pymc_pgas.numerics.lanes import allocate
 
 
 def assert_read_exactly(model, logp=None):
@@ -41,7 +41,7 @@ def rough_error(plan, starts=8, steps=3):
     size, given = len(program.coordinates), (density.table, values)
     density.table[THETA:][:size] = rng.normal(values[program.coordinates, None], 0.1, (size, 8))
     call(density.prepare_code, density.context, *given)
-    code = program.rough
+    code = program.surrogate
 
     frame = rng.normal([[-0.4], [-0.5], [0.1], [0.05], [0.9], [4]], 0.01, (6, 8))
     before, now, spacing, intercept, phi, precision = frame
@@ -58,6 +58,6 @@ def rough_error(plan, starts=8, steps=3):
         )
         exact = np.vstack([exact, np.logaddexp.reduce(exact, keepdims=True)])
         arrays = later.copy(), out, out[-1]
-        call(*code.addresses("steps"), *given, frame, t, starts, steps, *arrays)
+        call(*code.bind(["steps"], np.zeros(1))[0], *given, frame, t, starts, steps, *arrays)
         errors.append(np.abs(np.log(out[[*range(steps), -1]]) - exact)[exact > -20])
     return np.concatenate(errors).max()

@@ -15,7 +15,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 import pymc_pgas as pgas
 from pymc_pgas.compiler.callbacks import callback
-from pymc_pgas.kernels.dispatch import deferred
+from pymc_pgas.numerics.dispatch import deferred
 from tests.sampling.models import RETURNS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no compiled form")
@@ -83,3 +83,11 @@ def test_ctrl_c_between_two_calls_is_not_lost(monkeypatch):
     _, answer = map(operator.call, [_thread.interrupt_main, call])
     assert np.isnan(answer)
     assert isinstance(deferred.error, KeyboardInterrupt)
+
+
+def test_a_change_of_sign_is_weighed_through_such_an_operation():
+    with pm.Model() as model:
+        scale = pm.Normal("scale", Elemwise(Fragile())(pm.Normal("log_centre")))
+        x = pgas.AR1("x", 0, 0.9, 0.3, shape=20)
+        pm.Normal("y", 0, pm.math.exp(scale * x / 2), observed=RETURNS[:20])
+    assert "sign switch" in pgas.explain(model).loc["scale", "update"]

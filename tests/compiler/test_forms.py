@@ -8,12 +8,13 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
+from benchmarks.cases import pooled, several_paths, stocks
 from pymc_pgas.compiler import forms
 from pymc_pgas.compiler.verification import log_density
-from pymc_pgas.inference import roles
-from pymc_pgas.inference.plan import Plan
+from pymc_pgas.mcmc.core import roles
+from pymc_pgas.mcmc.factor.in_turn import without_factors
+from pymc_pgas.mcmc.plan import Plan
 from pymc_pgas.structure.density.expressions import walk
-from tests.benchmarks.cases import pooled, several_paths, stocks
 
 ASSETS, DAYS = 7, 40
 RETURNS = stocks(ASSETS, DAYS)
@@ -77,7 +78,9 @@ MODELS = {
 def programs(model):
     """Each path's, with the factors and without; and each parameter's given the rest."""
     plan = Plan(model)
-    spaces = plan.spaces + [each[1] for each in map(plan.without_factors, plan.spaces) if each]
+    spaces, block = list(plan.spaces), plan.factor_block
+    for space in plan.spaces if block else ():
+        spaces.append(without_factors(plan, block, block.equation_of(space.series.entries), space))
     singles = np.concatenate([space.joint for space in plan.spaces])[:, None]
     return plan, [space.program for space in spaces] + [plan.conditional(k) for k in singles]
 

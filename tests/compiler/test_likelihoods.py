@@ -13,7 +13,7 @@ from scipy import stats
 import pymc_pgas as pgas
 from pymc_pgas.distributions.jumps import NormalWithJumps
 from pymc_pgas.distributions.returns import location_and_scale
-from pymc_pgas.inference.plan import plan_for
+from pymc_pgas.mcmc.plan import plan_for
 from pymc_pgas.structure.density import scalars
 from tests.compiler.compare import assert_read_exactly, rough_error
 
@@ -152,7 +152,7 @@ LIKELIHOODS = {
 BY_LANE = {"skew", "probit", "censored", "censored_t", "truncated", "custom_logp", "python_op"}
 
 REFUSED = {
-    "cumulative": lambda x: pm.Normal("y", pt.cumsum(x), 1, observed=Y),
+    "cumulative": lambda x: pm.Normal("y", pt.cumsum(pt.exp(x)), 1, observed=Y),
     "demeaned": lambda x: pm.Normal("y", 0, scale(x - x.mean()), observed=Y),
     "mirror": lambda x: pm.Normal("y", x[::-1], scale(x), observed=Y),
     "two_lags": lambda x: pm.Normal("y", x[2:] - x[:-2], 1, observed=Y[2:]),

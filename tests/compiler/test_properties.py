@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -86,6 +87,7 @@ def test_pointwise_expressions_are_read_exactly(tree, observe):
     assert_read_exactly(declare(tree, observe))
 
 
+@pytest.mark.long
 def test_expressions_that_move_states_are_refused_or_read_exactly():
     outcomes = []
 

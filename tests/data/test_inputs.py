@@ -12,6 +12,7 @@ import xarray as xr
 
 import pymc_pgas as pgas
 from pymc_pgas.data.inputs import read_panel, read_regressors, read_series
+from tests.sampling.models import sample
 
 DATES = pd.bdate_range("2024-01-02", periods=40)
 # Eighths are exact in single precision and in text.
@@ -41,6 +42,7 @@ CONTAINERS = {
     "list with None": with_none,
     "tuple": tuple,
     "float32": lambda v: v.astype("float32"),
+    "float16": lambda v: v.astype("float16"),
     "strided": lambda v: np.repeat(v, 2)[::2],
     "read-only": read_only,
     "masked": lambda v: np.ma.masked_array(np.nan_to_num(v, nan=99), np.isnan(v)),
@@ -129,11 +131,6 @@ def test_other_labels_are_kept(labels):
     assert list(pgas.sv_model(SERIES.set_axis(labels)).coords["time"]) == labels
 
 
-def test_dates_that_read_two_ways_stay_text():
-    months = [f"01/{month:02}/2024" for month in range(1, 13)]
-    assert read_series(pd.DataFrame({"date": months, "ret": VALUES[:12]})).index.tolist() == months
-
-
 def test_hours_across_the_end_of_summer_time_are_given_in_utc():
     hours = pd.date_range("2024-10-26 12:00", periods=40, freq="h", tz="UTC")
     local = SERIES.set_axis(hours.tz_convert("Europe/Paris"))
@@ -192,6 +189,8 @@ REFUSED = {
     "infinity": (changed(-np.inf), "infinite value in column 'ret' at 2024-01-09"),
     "decimal comma": (changed("1,23"), "'1,23' in column 'ret' at 2024-01-09.*decimal="),
     "percent sign": (changed("0.5%"), "'0.5%'.*percent signs"),
+    "both at once": (changed("0,5%"), r'replace\(",", "."\)'),
+    "brackets": (changed("(0.5)"), "hyphen in front, not in brackets"),
     "a mark for missing": (changed("."), r"na_values=\['.'\]"),
     "a spreadsheet's error": (changed("#DIV/0!"), "na_values"),
     "semicolons and index_col": (csv(TABLE.to_csv(sep=";"), index_col=0), "check `sep`"),
@@ -199,6 +198,9 @@ REFUSED = {
     "semicolons": (csv(TABLE.to_csv(sep=";", decimal=",", index=False)), "sep=';'"),
     "tabs": (csv(TABLE.to_csv(sep="\t", index=False)), r"sep='\\t'"),
     "bare decimal commas": (csv("ret\n0,53\n-1,21\n0,07\n"), "decimal="),
+    "no header": (csv("0.34\n-0.61\n0.2\n"), "'0.34'.*header=None"),
+    "no header over dates": (csv("2024-01-02,1\n2024-01-03,-2\n2024-01-04,1\n"), "header=None"),
+    "no header over an index": (csv(SERIES.to_csv(header=False), index_col=0), "header=None"),
     "a title": (csv("My returns\n" + TABLE.to_csv(index=False)), "'date' in row 0 is not a date"),
     "several columns": (PANEL, "3 columns.*msv_model.*fit_many"),
     "a row": (VALUES[None, :], "transpose"),
@@ -252,28 +254,10 @@ def test_more_assets_than_days_are_taken_where_rows_are_dated():
     assert read_panel(wide).shape == (4, 10)
 
 
-def suspended():
-    returns = np.random.default_rng(1).normal(size=500)
-    returns[100:115] = 0
-    return returns
-
-
-@pytest.mark.parametrize("build", [pgas.sv_model, pgas.msv_model])
-@pytest.mark.parametrize(
-    "data, message",
-    [
-        (100 * np.exp(SERIES.cumsum() / 100), r"look like prices.*np.log\(prices\).diff\(\)"),
-        (1 + VALUES[:8] / 100, "look like prices"),
-        (np.random.default_rng(1).normal(size=500).cumsum(), "look like prices"),
-        (SERIES.mask(SERIES.abs() < 0.8, 0), "exact zeros in 40 values.*sigma can run away.*mask"),
-        (suspended(), "15 exact zeros in a row, from 100"),
-        (csv("0.3416\n-0.61\n0.2\n"), "header=None"),
-    ],
-)
-def test_doubtful_data_get_one_warning_at_the_users_line(build, data, message):
-    with pytest.warns(UserWarning, match=message) as caught:
-        build(data)
-    assert [warning.filename for warning in caught] == [__file__]
+@pytest.mark.parametrize("names", [["7203", "10107", "0005"], ["0.25", "0.5", "10"]])
+def test_tickers_and_maturities_are_no_lost_header(names):
+    table = csv(PANEL.set_axis(names, axis=1).rename_axis("Date").to_csv())
+    assert read_panel(table).columns.tolist() == names
 
 
 def test_a_crash_and_a_few_zeros_pass_unchanged_and_in_silence():
@@ -309,7 +293,15 @@ def test_regressors_are_matched_to_the_days(regressors):
 
 def test_regressors_may_be_missing_where_the_return_is():
     read = read_regressors(GAPPED[:, None] ** 2, read_series(GAPPED))
-    np.testing.assert_array_equal(read.to_numpy()[:, 0], np.nan_to_num(GAPPED**2))
+    np.testing.assert_array_equal(read.to_numpy()[:, 0], GAPPED**2)
+
+
+def test_no_return_is_drawn_for_a_day_whose_regressor_is_unknown():
+    regressor = np.where(np.arange(40) == 7, np.nan, 5 + VALUES**2)
+    model = pgas.sv_model(GAPPED, regressors=regressor)
+    idata = sample(model, 5, tune=0)
+    assert np.flatnonzero(idata.posterior["y"].isnull().any(["chain", "draw"])).tolist() == [7]
+    assert pgas.forecast(idata, model, data={"regressors": [6.0]})["y"].notnull().all()
 
 
 @pytest.mark.parametrize(
@@ -320,7 +312,7 @@ def test_regressors_may_be_missing_where_the_return_is():
         (LONGER[:-1], "no value in column 'time' at 2024-02-26"),
         (pd.Series(1.0, DATES + pd.Timedelta(days=365)), "no label is in both"),
         (np.zeros(40), "zero on every observed day"),
-        (2 * SERIES, "fit the returns exactly"),
+        (2 * SERIES, "fit the returns .*exactly"),
     ],
 )
 def test_bad_regressors_are_refused(regressors, message):

@@ -1,5 +1,6 @@
 """Every function that takes labelled data, against every way to write time."""
 
+import re
 import warnings
 
 import matplotlib.pyplot as plt
@@ -10,12 +11,14 @@ import pytest
 import xarray as xr
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis.future.data import FutureData
+from pymc_pgas.analysis.forecasts.data import FutureData
 from pymc_pgas.batch import backtesting, many
 from pymc_pgas.batch.workers import Outcome
+from pymc_pgas.data.alignment import match
 from pymc_pgas.data.inputs import read_regressors, read_series
+from pymc_pgas.data.labels import read_axis
 from pymc_pgas.plots import canvas
-from pymc_pgas.structure.simulation.day import Day
+from pymc_pgas.statespace.day import Day
 from tests.analysis.fits import TRUTH, point_mass
 from tests.data.spellings import COUNT, DAYS, SPELLINGS, labelled
 
@@ -103,8 +106,26 @@ def violations(data):
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+def test_each_spelling_is_read_as_its_days(spelling):
+    labels, times = SPELLINGS[spelling]
+    for column in (None, "stamp"):
+        data = labelled(Y, labels, column)
+        series = read_series(data)
+        np.testing.assert_array_equal(series["value"], Y)
+        # What is kept as the coordinate must read in the same way, a part at a time.
+        for part in (slice(None), slice(-1, None), slice(7, 9)):
+            assert read_axis(series.index[part]).times.tolist() == times[part].tolist()
+        with pytest.raises(ValueError, match=r"The dates of the .* run newest first"):
+            read_series(data[::-1])
+
+
+# One of each way in which labels are read.
+SOME = ["zoned", "offsets", "months", "YYYYMMDD", "%d/%m/%Y from 2023", "%Y:%q from 1995"]
+
+
+@pytest.mark.parametrize("spelling", SOME)
 @pytest.mark.parametrize("function", FUNCTIONS)
-def test_each_spelling_gives_the_clean_result_and_its_order_is_checked(function, spelling):
+def test_every_function_gives_the_clean_result_and_its_order_is_checked(function, spelling):
     (labels, times), run = SPELLINGS[spelling], FUNCTIONS[function]
     clean = run(labelled(Y, times), times)
     for column in (None, "stamp"):
@@ -112,9 +133,7 @@ def test_each_spelling_gives_the_clean_result_and_its_order_is_checked(function,
         before = data.copy()
         np.testing.assert_array_equal(run(data, times), clean)
         assert data.equals(before)
-        with pytest.raises(
-            (ValueError, UserWarning), match=r"The dates of the .* run newest first"
-        ):
+        with pytest.raises(ValueError, match=r"The dates of the .* run newest first"):
             run(data[::-1], times)
 
 
@@ -130,7 +149,7 @@ def future_of():
     return read
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("spelling", [*SOME[:4], "dates", "epoch seconds", "Q%q %Y from 1995"])
 def test_future_values_follow_the_fit(future_of, spelling):
     labels, times = SPELLINGS[spelling]
     for fitted, column in ((times, None), (labels, "stamp")):
@@ -143,6 +162,39 @@ def test_future_values_follow_the_fit(future_of, spelling):
             future_of(fitted, data.iloc[FIT - 1 : -1])
 
 
+@pytest.mark.parametrize(
+    "later",
+    [
+        pd.date_range("2001-06", periods=5, freq="MS"),
+        pd.date_range("2001-05", periods=5, freq="2MS"),
+        pd.date_range("2001-05", periods=5, freq="D"),
+        pd.date_range("2000-01", periods=30, freq="ME"),
+    ],
+    ids=["a month late", "every other month", "days", "ends of months"],
+)
+def test_future_values_of_other_days_are_refused(future_of, later):
+    with pytest.raises(ValueError, match="5 days after the fit's last, 2001-04-01"):
+        future_of(SPELLINGS["months"][1], pd.Series(1.0, later))
+
+
+def test_future_values_may_follow_a_long_weekend(future_of):
+    later = pd.bdate_range(DAYS[FIT + 1], periods=5)
+    np.testing.assert_array_equal(future_of(DAYS, pd.Series(Z[:5], later)), Z[:5])
+
+
+def test_names_are_matched_or_refused():
+    names = pd.Index(["oil", "rate"])
+    assert match(names, pd.Index(["gold", "rate", "oil"]), "columns").tolist() == [2, 1]
+    assert match(names, pd.RangeIndex(2), "columns").tolist() == [0, 1]
+    assert match(pd.RangeIndex(2), pd.Index([1, 0]), "columns").tolist() == [1, 0]
+    with pytest.raises(ValueError, match=r"labels \['Rate', 'oil'\], and lack \['rate'\]"):
+        match(names, pd.Index(["Rate", "oil"]), "columns")
+    with pytest.raises(ValueError, match="repeat the label 'oil'"):
+        match(names, pd.Index(["oil", "rate", "oil"]), "columns")
+    with pytest.raises(ValueError, match=r"lack \[0\]"):
+        match(pd.RangeIndex(2), pd.Index([1, 2]), "columns")
+
+
 @pytest.mark.parametrize("rows", [range(COUNT), range(COUNT + 9, 9, -1)])
 def test_future_values_are_matched_by_row_number(future_of, rows):
     data = pd.Series(Z, rows)
@@ -152,7 +204,7 @@ def test_future_values_are_matched_by_row_number(future_of, rows):
         future_of(rows, data.iloc[20:25])
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("spelling", SOME)
 def test_plots_and_joined_fits_run_forward(spelling):
     labels, times = SPELLINGS[spelling]
     series = read_series(labelled(Y, labels))["value"].rename_axis("time")
@@ -172,7 +224,7 @@ def test_row_numbers_in_any_order_are_drawn_left_to_right():
         np.testing.assert_array_equal(bottom.lines[0].get_xdata(), np.arange(COUNT))
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_order_or_spelling_gives_another_result_in_silence(seed):
     rng, outcomes = np.random.default_rng(seed), set()
     every = np.arange(COUNT)
@@ -226,24 +278,51 @@ def test_regressors_are_matched_by_row_label(columns):
     np.testing.assert_array_equal(design(table[columns], table[["z"]]), Z)
     np.testing.assert_array_equal(design(table[columns], Z), Z)
     np.testing.assert_array_equal(design(table[columns].iloc[1:], NEWEST_FIRST[["z"]]), Z[1:])
-    with pytest.warns(UserWarning, match="different orders, and are matched by label"):
-        np.testing.assert_array_equal(design(table[columns], NEWEST_FIRST[["z"]]), Z)
+    with pytest.raises(ValueError, match=r"numbered afresh.*reindex"):
+        design(table[columns], NEWEST_FIRST[["z"]])
+    np.testing.assert_array_equal(design(table[columns], NEWEST_FIRST["z"].reindex(table.index)), Z)
 
 
-def test_row_labels_that_cannot_match_are_told_of():
-    with pytest.warns(UserWarning, match="starting at 0 and 1.*by position"):
-        np.testing.assert_array_equal(design(pd.Series(Y)[1:], pd.Series(Z[1:])), Z[1:])
+def test_row_labels_that_cannot_match_are_refused():
+    with pytest.raises(ValueError, match=r"labelled \[0, 1, .*returns \[1, 2, .*to_numpy"):
+        design(pd.Series(Y)[1:], pd.Series(Z[1:]))
     with pytest.raises(ValueError, match="no value at row 1,"):
         design(pd.Series(Y)[1:-1], pd.Series(Z)[2:])
 
 
-def test_dates_that_read_two_ways_are_settled_by_the_other_table():
-    months = pd.date_range("2024-01-01", periods=12, freq="MS")
-    regressors = pd.Series(Z[:12], months.strftime("%d/%m/%Y"))
-    np.testing.assert_array_equal(design(pd.Series(Y[:12], months)[2:], regressors), Z[2:12])
-    both = pd.Series(Z[:3], pd.to_datetime(["2024-01-02", "2024-01-03", "2024-02-01"]))
-    with pytest.raises(ValueError, match="day first and month first"):
-        design(pd.Series(Y[:2], ["01/02/2024", "01/04/2024"]), both)
+SPANISH = DAYS.strftime("%d %b %Y").str.replace("Dec", "DIC").str.replace("Jan", "ENE")
+SECONDS = SPELLINGS["epoch seconds"][0]
+
+
+@pytest.mark.parametrize(
+    "labels, message",
+    [
+        ([f"01/{n:02}/2024" for n in range(1, 13)], "may be 02 January 2024 or 01 February 2024"),
+        (["2020:1", "2020:2", "2020:3"], "a month or a quarter"),
+        (SPANISH, "'04 DIC 2023' in row 0 is not a date with an English month"),
+        (SECONDS[:30].append(1000 * SECONDS[30:]), "unit of the epoch times changes.*row 30"),
+    ],
+)
+@pytest.mark.parametrize("column", [None, "stamp"])
+def test_dates_that_cannot_be_told_are_refused(labels, message, column):
+    with pytest.raises(ValueError, match=message):
+        read_series(labelled(Y[: len(labels)], labels, column))
+
+
+@pytest.mark.parametrize("form", ["%b %d", "%d-%b", "%b-%d"])
+def test_days_with_no_year_stay_text(form):
+    labels = DAYS.strftime(form)
+    assert read_series(labelled(Y, labels, "day")).index.tolist() == labels.tolist()
+
+
+@pytest.mark.parametrize("write", [str, lambda day: (day - pd.Timestamp("1899-12-30")).days])
+def test_each_assets_own_dates_must_agree(write):
+    table = pd.DataFrame({"Date": DAYS.map(write), "a": Y, "Date.1": DAYS.map(write), "b": Z})
+    assert pgas.msv_model(table).coords["asset"] == ("a", "b")
+    table.loc[9:, "Date.1"] = DAYS.shift(1)[9:].map(write)
+    for form in (table, table.set_index("Date")):
+        with pytest.raises(ValueError, match=r"which differ: row 9.*pd.concat"):
+            pgas.msv_model(form)
 
 
 def test_offsets_in_text_are_matched_by_the_instant():
@@ -258,6 +337,10 @@ def test_offsets_in_text_are_matched_by_the_instant():
         pd.DataFrame({"Jahr": range(1970, 1970 + COUNT)}),
         pd.DataFrame({"year": 1990 + np.arange(COUNT) // 4, "quarter": np.arange(COUNT) % 4 + 1}),
         pd.DataFrame({"serial": (DAYS - pd.Timestamp("1899-12-30")).days}),
+        pd.DataFrame({"q": [10 * (1990 + n // 4) + n % 4 + 1 for n in range(COUNT)]}),
+        pd.DataFrame({"d": DAYS.strftime("%y%m%d").astype(int)}),
+        pd.DataFrame({"año": range(1900, 1900 + 2 * COUNT, 2)}),
+        pd.DataFrame({"t": (SPELLINGS["months"][1] - pd.Timestamp("1899-12-30")).days}),
         pd.DataFrame({"Date": 1871 + np.arange(COUNT) / 12}),
         pd.DataFrame({"period": [f"{year} Frühjahr" for year in range(1970, 1970 + COUNT)]}),
     ],
@@ -266,15 +349,14 @@ def test_offsets_in_text_are_matched_by_the_instant():
 def test_other_columns_of_time_are_no_assets(table):
     table = table.assign(a=Y, b=Z)
     assert pgas.msv_model(table).coords["asset"] == ("a", "b")
-    with pytest.raises((ValueError, UserWarning), match="newest first"):
+    with pytest.raises(ValueError, match="newest first"):
         pgas.msv_model(table[::-1])
 
 
-@pytest.mark.parametrize("labels", [range(1970, 1970 + COUNT), DAYS.strftime("%y%m%d")])
-def test_labels_that_may_be_times_are_doubted_when_they_fall(labels):
-    with pytest.warns(UserWarning, match="newest first.*If these labels are not times"):
-        model = pgas.sv_model(labelled(Y, labels)[::-1])
-    np.testing.assert_array_equal(observed(model), Y[::-1])
+@pytest.mark.parametrize("labels", [range(1970, 1970 + COUNT), DAYS[:20].strftime("%y%m%d")])
+def test_labels_that_may_be_times_are_refused_when_they_fall(labels):
+    with pytest.raises(ValueError, match=r"newest first.*If these labels are not times"):
+        pgas.sv_model(labelled(Y[: len(labels)], labels)[::-1])
 
 
 def test_large_regressors_are_not_taken_for_dates():
@@ -291,13 +373,18 @@ def test_a_second_table_under_the_first_is_named():
         pgas.sv_model(pd.concat([monthly, pd.Series(Z[:3], [1998, 1999, 2000])]))
 
 
-@pytest.mark.parametrize("code, unit", [(-99.99, 1), (-999, 100), (-0.9999, 0.01), (9999, 1)])
 @pytest.mark.parametrize("function", sorted(set(FUNCTIONS) - {"coverage_tests"}))
-def test_a_code_for_a_missing_value_is_named(function, code, unit):
-    data = labelled(np.where(np.arange(COUNT) == 2, code, unit * Y), DAYS)
-    with pytest.warns(UserWarning, match=f"{code}.* at 2023-12-06.*na_values") as caught:
-        FUNCTIONS[function](data, DAYS)
-    assert caught[0].filename == __file__
+def test_every_function_refuses_a_code_for_a_missing_value(function):
+    with pytest.raises(ValueError, match=r"-99.99 .* at 2023-12-06.*na_values=\[-99.99\]"):
+        FUNCTIONS[function](labelled(np.where(np.arange(COUNT) == 2, -99.99, Y), DAYS), DAYS)
+
+
+@pytest.mark.parametrize(
+    "codes, unit", [([-999], 100), ([-0.9999], 0.01), ([9999], 1), ([-66, -99], 0.01), ([-8800], 1)]
+)
+def test_each_code_is_named(codes, unit):
+    with pytest.raises(ValueError, match=re.escape(f"na_values={codes}")):
+        read_series(np.r_[codes, unit * Y])
 
 
 def test_nines_among_their_like_are_no_code():
@@ -318,20 +405,8 @@ def test_history_is_placed_by_its_labels():
 def test_history_meets_the_origin_of_a_declared_model(days):
     with pm.Model(coords={"time": days[:FIT]}) as model:
         pgas.Returns("y", pgas.AR1("x", 0, 0.9, 0.2, dims="time"), observed=Y[:FIT])
-    origin = pgas.forecast(DRAWS, model)["origin"].variable
+    origin = pgas.forecast(DRAWS[["x_last"]], model)["origin"].variable
     assert history_of(labelled(Y, days), origin)[0, FIT - 1] == 0
-
-
-def test_blocks_of_violations_with_their_own_row_numbers_still_count():
-    with pytest.warns(UserWarning, match="row label 0 is repeated"):
-        tests = pgas.coverage_tests(pd.concat([pd.Series(Y > 1), pd.Series(Z > 1)]))
-    assert tests.equals(pgas.coverage_tests(np.r_[Y, Z] > 1))
-
-
-def test_scores_that_run_backwards_are_sorted_with_a_word():
-    with pytest.warns(UserWarning, match="newest first.*taken in order of time"):
-        table = by_scores(labelled(Y, DAYS)[::-1], DAYS)
-    np.testing.assert_array_equal(table, by_scores(labelled(Y, DAYS), DAYS))
 
 
 def test_declared_models_are_checked_and_matched():

@@ -119,6 +119,8 @@ def test_bad_arguments_are_refused(arguments, message):
         pgas.AR1.dist(**{"mu": 0, "phi": 0.5, "sigma": 1, "shape": 5, **arguments})
 
 
+@pytest.mark.usefixtures("compiled")
+@pytest.mark.long
 def test_nuts_finds_the_exact_posterior():
     y = np.array([0.5, 2.0, -1.0])
     with pm.Model():

@@ -6,8 +6,8 @@ import pymc as pm
 import pytest
 
 import pymc_pgas as pgas
+from benchmarks.cases import stocks
 from tests.analysis.fits import QUIET
-from tests.benchmarks.cases import stocks
 
 PANEL = pd.DataFrame(stocks(8, 300), columns=list("abcdefgh"))
 
@@ -55,10 +55,11 @@ def test_what_cannot_be_fitted_is_named(panel, options, message):
 
 
 def test_a_currency_that_seldom_moves_is_named():
-    with pytest.warns(UserWarning, match="'h' have .* exact zeros"):
+    with pytest.raises(ValueError, match=r"'h' have .* exact zeros"):
         pgas.fsv_model(PANEL.assign(h=PANEL["h"].where(PANEL.index % 3 == 0, 0)))
 
 
+@pytest.mark.long
 def test_shrinkage_switches_off_a_factor_too_many():
     model = pgas.fsv_model(stocks(12, 400), factors=3, shrinkage=True)
     draws = pm.sample(300, tune=300, chains=1, model=model, random_seed=1, **QUIET).posterior

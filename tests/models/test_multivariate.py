@@ -104,3 +104,9 @@ def test_a_formula_of_a_distribution_serves_every_asset():
 def test_bad_options_are_refused(data, options, error, message):
     with pytest.raises(error, match=message):
         pgas.msv_model(data, **options)
+
+
+def test_many_correlated_assets_with_t_errors_are_taken_in_a_small_unit():
+    returns = 0.01 * np.random.default_rng(0).standard_t(8, (60, 8))
+    roles = pgas.explain(pgas.msv_model(returns, correlated=True, errors="t"))["role"]
+    assert "refused" not in set(roles)

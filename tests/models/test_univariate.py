@@ -151,8 +151,10 @@ def test_a_scalar_prior_serves_every_coefficient():
 @pytest.mark.parametrize(
     "options, error, message",
     [
-        ({"errors": "student"}, ValueError, '"normal" or "t"'),
-        ({"errors": "t", "jumps": True}, ValueError, "choose one"),
+        ({"errors": "student"}, ValueError, '"normal", "t" or "skew_t"'),
+        ({"errors": "skew_t", "priors": {"skew": -1}}, ValueError, r"abs\(skew\) < 1"),
+        ({"realized": np.log(Y**2)}, ValueError, "variances, and not their logs"),
+        ({"realized": np.column_stack([Y**2, Y**4])}, ValueError, "one series"),
         ({"leverage": -0.5}, TypeError, "True or False"),
         ({"priors": [1]}, TypeError, "must be a dict"),
         ({"priors": {"nu": 5}}, ValueError, "'nu', which is not a parameter"),

@@ -9,16 +9,20 @@ import pytest
 from scipy import special, stats
 
 import pymc_pgas as pgas
-from pymc_pgas.inference.gaussian import pinned, twins
-from pymc_pgas.inference.gaussian.factors import LineTable
-from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.updates import journeys, panel, repeats
-from pymc_pgas.inference.updates.gaussian import GaussianUpdate
+from benchmarks import cases
+from pymc_pgas.mcmc.core import combinators
+from pymc_pgas.mcmc.core.update import Chain
+from pymc_pgas.mcmc.factor import heywood, label_swaps
+from pymc_pgas.mcmc.factor import trajectories as trajectories
+from pymc_pgas.mcmc.factor.equations import EquationTable
+from pymc_pgas.mcmc.factor.in_turn import InTurn
+from pymc_pgas.mcmc.gaussian.block import GaussianUpdate
+from pymc_pgas.mcmc.plan import plan_for
 from tests.analysis.fits import declaring
-from tests.benchmarks import cases
 from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days
 from tests.exact.grid import simulate_path
 from tests.exact.monte_carlo import assert_mean, inefficiency
+from tests.mcmc.parts import factor_rule, updates_of
 from tests.posteriors.fitting import fit
 from tests.sampling.models import sample
 
@@ -89,28 +93,22 @@ def test_a_small_factor_model_is_exact(exact, form, method):
     assert_mean(table(fit(declare(form), 4_000, tune=300, method=method)), *exact, form)
 
 
-def test_it_stays_exact_where_eight_paths_have_journeys_of_their_own(monkeypatch):
-    y, asked = np.hstack([Y[:3], 0.5 * Y[:3], -0.3 * Y[2:]]), []
-    monkeypatch.setattr(journeys, "find_slow", lambda *_: asked.append(1) or (np.arange(8), 2))
-    assert_mean(table(fit(declare("explicit", y), 4_000, tune=600)), *weighted_prior(y))
-    assert asked
-
-
 def test_it_stays_exact_with_more_rounds(exact, monkeypatch):
-    monkeypatch.setattr(repeats, "_AIM", 1e-3)
+    monkeypatch.setattr(combinators, "_AIM", 1e-3)
     steps = pgas.steps(model := declare("explicit"))
-    assert_mean(table(fit(model, 1_000, tune=700, step=steps)), *exact)
-    assert steps[0].updates[-1].rounds == 4
+    assert_mean(table(fit(model, 1_000, tune=300, step=steps)), *exact)
+    assert updates_of(steps[1], combinators.Repeat)[0].rounds == 4
 
 
 def test_it_stays_exact_where_loadings_move_only_without_the_factors(exact, monkeypatch):
     """The draw of the loadings given the factors would hide a fault, so it ends with tuning."""
     given = GaussianUpdate.step
 
-    def step(update, values, stream, tuning):
-        return given(update, values, stream, tuning) if tuning or update.paths else {}
+    def step(update, values, chain):
+        if chain.tuning or not update.marginal.names:
+            given(update, values, chain)
 
-    monkeypatch.setattr(pinned, "_PINNED", 0)
+    monkeypatch.setattr(heywood, "_LEAST_RATIO", 0)
     monkeypatch.setattr(GaussianUpdate, "step", step)
     draws = fit(declare("explicit"), 4_000, tune=300)
     assert_mean(table(draws), *exact)
@@ -118,13 +116,13 @@ def test_it_stays_exact_where_loadings_move_only_without_the_factors(exact, monk
 
 
 def test_twins_swap_each_set_of_days_as_often_as_the_posterior_has_it(monkeypatch):
-    monkeypatch.setattr(twins, "_LEAST_CORRELATION", 0)
+    monkeypatch.setattr(label_swaps, "_LEAST_CORRELATION", 0)
     plan, rng = plan_for(declare("explicit")), np.random.default_rng(1)
     values = plan.reading.flatten(plan.reading.near_the_start(rng, 0.5))
     point = plan.reading.unflatten(values.copy(), ["g", "h", "mu", "loadings"])
-    (table := LineTable(plan.panel, plan.growths, values)).read(values, rng)
-    pair = twins.find_twins(plan.reading, plan.panel, plan.growths)[0]
-    rows, own = (pair._entries[:, 0] - plan.reading.entries(["h"])[0]) // T, values[pair._entries]
+    (table := EquationTable(plan.factor_block, factor_rule(plan).links, values)).read(values, rng)
+    pair = label_swaps.find_pairs(plan.reading, plan.factor_block, factor_rule(plan).links)[0]
+    rows, own = (pair.entries[:, 0] - plan.reading.entries(["h"])[0]) // T, values[pair.entries]
 
     sets, logs = np.array(list(product([0, 1], repeat=T))), []
     for days in sets:
@@ -139,8 +137,8 @@ def test_twins_swap_each_set_of_days_as_often_as_the_posterior_has_it(monkeypatc
 
     work, drawn = np.append(values, np.zeros(8)), []
     for _ in range(8_000):
-        pair.move(work, table.lines, rng)
-        drawn.append(~np.isclose(work[pair._entries[0]], own[0]))
+        pair.swap(work, table.equations, rng)
+        drawn.append(~np.isclose(work[pair.entries[0]], own[0]))
     assert_mean(1.0 * np.array(drawn), special.softmax(logs) @ sets)
 
 
@@ -154,8 +152,7 @@ def test_twins_share_the_blame_for_a_day_on_which_they_part():
         f = pm.Normal("f", 0, pt.exp(pgas.AR1("g", 0, 0.9, pm.HalfNormal("s", 0.3), shape=200) / 2))
         mean = f[:, None] * pm.Normal("loading", 1, 0.1)
         pm.Normal("y", mean, pt.exp(x.T / 2), observed=np.c_[common + gap, common - gap])
-    with pytest.warns(UserWarning, match="nearly repeat each other"):
-        x = fit(model, 1_000, tune=300)["x"][..., 100]
+    x = fit(model, 1_000, tune=300)["x"][..., 100]
     blamed = 1.0 * (x[:, 0] > x[:, 1])
     assert inefficiency(blamed) < 50
     assert_mean(blamed, 0.5)
@@ -164,25 +161,24 @@ def test_twins_share_the_blame_for_a_day_on_which_they_part():
 def test_the_paths_start_at_their_own_levels_however_far_below_the_returns():
     rng, levels = np.random.default_rng(1), np.array([-6, -5, -4, -2, -1, 0])
     y = rng.standard_normal((400, 1)) + np.exp(levels / 2) * rng.standard_normal((400, 6))
-    with pytest.warns(UserWarning, match="nearly repeat each other"):
-        plan = plan_for(model := pgas.fsv_model(y, factors=1))
+    plan = plan_for(model := pgas.fsv_model(y, factors=1))
     values = plan.reading.flatten(model.initial_point())
-    loadings = plan._loadings(plan.reading.entries(plan.parameters))
-    update = panel.PanelUpdate(plan.panel, plan.growths, [], [], loadings)
-    update.start(values, rng, relocate=True)
+    factor_rule(plan)._factors(plan.reading.entries(plan.parameters)).start(
+        values, Chain(rng, True)
+    )
     assert np.abs(plan.reading.unflatten(values, ["x"])["x"][:, 0] - levels).max() < 1
 
 
 @pytest.mark.parametrize("form", COVARIANCES)
 def test_the_factors_are_found_however_the_covariance_is_written(form):
-    plan = plan_for(declare(form))
-    assert plan.panel.places.shape == (1, T)
-    assert all(plan.without_factors(space) for space in plan.spaces)
+    plan = plan_for(model := declare(form))
+    assert plan.factor_block.places.shape == (1, T)
+    assert len(updates_of(pgas.CPFAS(model=model), InTurn)[0].updates) == len(plan.spaces)
 
 
 def test_a_covariance_of_another_form_is_not_taken_for_factors(monkeypatch):
     monkeypatch.setitem(COVARIANCES, "other", lambda *parts: COVARIANCES["product"](*parts) + 0.01)
-    assert plan_for(declare("other")).panel is None
+    assert plan_for(declare("other")).factor_block is None
 
 
 def test_the_path_step_sweeps_in_every_draw_if_it_has_no_joint_step():

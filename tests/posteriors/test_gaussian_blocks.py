@@ -5,6 +5,7 @@ dense normal density, with the coefficients integrated out.
 """
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -12,12 +13,13 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_pgas as pgas
-from pymc_pgas.inference.gaussian import choice
-from pymc_pgas.inference.gaussian.columns import Columns
-from pymc_pgas.inference.plan import plan_for
-from pymc_pgas.inference.updates.columns import ColumnUpdate
-from pymc_pgas.inference.updates.gaussian import GaussianUpdate
-from pymc_pgas.structure.gaussian import linear
+from pymc_pgas.mcmc.gaussian import choice
+from pymc_pgas.mcmc.gaussian.block import GaussianUpdate
+from pymc_pgas.mcmc.gaussian.columns import Columns
+from pymc_pgas.mcmc.gaussian.equations import ColumnUpdate
+from pymc_pgas.mcmc.plan import plan_for
+from pymc_pgas.structure.centring.reparameterisation import for_sampling
+from pymc_pgas.structure.reading import products
 from tests.analysis.fits import declaring
 from tests.exact import grid
 from tests.exact.kalman import kalman_smoother
@@ -61,6 +63,15 @@ class Regression:
 
     def standardised(self, draws):
         return draws["b"] / draws["tau"][:, None]
+
+
+class NonCentred(Regression):
+    def declare(self):
+        coefficients = pm.LogNormal("tau", -0.5, 0.6) * pm.Normal("b", shape=10)
+        pm.Normal("y", X @ coefficients, volatility()[0], observed=Y)
+
+    def standardised(self, draws):
+        return draws["b"]
 
 
 class HeavyTails(Regression):
@@ -123,20 +134,37 @@ class Trend:
         return draws["b"]
 
 
-CASES = {case.__name__: case() for case in (Regression, HeavyTails, Drifting, Triangular, Trend)}
+class SmoothTrend:
+    """The sum of a random walk."""
+
+    def declare(self):
+        drift, first = pm.LogNormal("drift", -1, 0.7), pm.Normal.dist(0, 1)
+        slope = pm.GaussianRandomWalk("b", 0, drift, init_dist=first, shape=T)
+        pm.Normal("y", slope.cumsum(), volatility()[0], observed=Y)
+
+    def draw(self, rng):
+        values = draw_volatility(rng) | {"drift": rng.lognormal(-1, 0.7, TRIES)}
+        steps = np.where(np.arange(T) > 0, values["drift"][:, None, None], 1)
+        return values, Y, np.tri(T), np.tri(T) * steps, np.exp(values["x"][:, 0])
+
+    def standardised(self, draws):
+        return np.column_stack([draws["b"][:, 0], np.diff(draws["b"]) / draws["drift"][:, None]])
+
+
+KINDS = Regression, NonCentred, HeavyTails, Drifting, Triangular, Trend, SmoothTrend
+CASES = {kind.__name__: kind() for kind in KINDS}
 
 
 @pytest.fixture(autouse=True)
 def eight_days_make_a_block(monkeypatch):
-    for module in (choice, linear):
-        monkeypatch.setattr(module, "LEAST_ENTRIES", T)
+    monkeypatch.setattr(choice, "LEAST_ENTRIES", T)
 
 
-@pytest.fixture(params=["whole", "by columns"])
+@pytest.fixture
 def long_products(request, monkeypatch):
     """Products are read as those of large models are."""
-    monkeypatch.setattr(linear, "LONGEST", 4)
-    monkeypatch.setattr(linear, "WIDEST", 4)
+    monkeypatch.setattr(products, "LONGEST", 4)
+    monkeypatch.setattr(products, "WIDEST", 4)
     if request.param == "by columns":
         monkeypatch.setattr(choice, "MOST_SUMMED", 0)
     return request.param
@@ -164,24 +192,31 @@ def exact_answer(name):
 def assert_exact(name, **options):
     with declaring() as model:
         CASES[name].declare()
-    assert "b" in plan_for(model).blocks[0].names
-    draws, (names, mean, error) = fit(model, 3_000, tune=300, **options), exact_answer(name)
+    form = for_sampling(model)[0]
+    assert "b" in form.declared_names(plan_for(form.model).blocks[0].names)
+    # By columns, each draw is several rounds of the updates.
+    count = 3_000 if choice.MOST_SUMMED else 1_200
+    draws, (names, mean, error) = fit(model, count, tune=300, **options), exact_answer(name)
     z = CASES[name].standardised(draws)
     others = [draws[each].reshape(len(z), -1) for each in names]
     assert_mean(np.column_stack([*others, z, z**2]), mean, error, name)
-    return plan_for(model)
+    return plan_for(form.model)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name != "NonCentred"])
 def test_the_posterior_is_exact(name):
     assert_exact(name)
 
 
-@pytest.mark.parametrize("name", ["HeavyTails", "Triangular"])
+@pytest.mark.parametrize(
+    ("name", "long_products"),
+    [("NonCentred", "whole"), *product(["HeavyTails", "Triangular"], ["whole", "by columns"])],
+    indirect=["long_products"],
+)
 def test_it_is_exact_for_long_products(name, long_products):
     plan = assert_exact(name)
     assert plan.blocks[0].products
-    assert bool(plan.columns) == (long_products == "by columns")
+    assert bool(plan.gaussian.columns) == (long_products == "by columns")
 
 
 @pytest.mark.parametrize("long_products", ["by columns"], indirect=True)

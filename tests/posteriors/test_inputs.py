@@ -58,6 +58,7 @@ SERIES = {
 
 
 @pytest.mark.parametrize("name", SERIES)
+@pytest.mark.long
 def test_awkward_series(name):
     returns, start = SERIES[name]
     exact = exact_for(returns, start=MILD_START | start)

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special, stats
 
 import pymc_pgas as pgas
 from tests.analysis.fits import QUIET, flat
@@ -21,6 +22,7 @@ def sample(model, draws=3_000, **options):
 
 
 @pytest.mark.parametrize("name", laws.FORMS)
+@pytest.mark.long
 def test_every_answer_is_the_one_from_prior_draws(name):
     model, exact = laws.declare(name), laws.weighted(name)
     idata = sample(model)
@@ -34,7 +36,7 @@ def test_every_answer_is_the_one_from_prior_draws(name):
     np.testing.assert_allclose(last, x.reshape(len(x), -1)[:, -1], atol=1e-9)
 
     data = {"d": D[DAYS:]} if "d" in model.named_vars else None
-    future = flat(pgas.forecast(idata, model, AHEAD, data=data, random_seed=1)["x"])
+    future = flat(pgas.forecast(idata, model, AHEAD, draws=len(x), data=data, random_seed=1)["x"])
     steps, exact_steps = future - x[:, -1:], exact.x[:, DAYS:] - exact.x[:, DAYS - 1, None]
     for function in (np.tanh, lambda each: np.tanh(each) ** 2, lambda each: np.tanh(each).prod(-1)):
         assert_mean(function(steps), *exact.mean(function(exact_steps)), "the forecast")
@@ -59,6 +61,7 @@ def test_every_answer_is_the_one_from_prior_draws(name):
 
 
 @pytest.mark.parametrize("name", paths.MODELS)
+@pytest.mark.long
 def test_the_posterior_on_real_returns(name):
     model = paths.MODELS[name](paths.returns())
     draws = fit(model, 3_000, method="guided")
@@ -82,7 +85,7 @@ def test_a_volatility_of_volatility():
     exact, idata = laws.Weighted(s, x.T, np.exp(terms.sum(axis=1))), sample(model)
     for name, values in {"s": s, "g": g[:DAYS].T, "x": x[:DAYS].T}.items():
         assert_mean(flat(idata.posterior[name]), *exact.mean(values), name)
-    future = flat(pgas.forecast(idata, model, random_seed=1)["x"])[:, 0]
+    future = flat(pgas.forecast(idata, model, draws=500, random_seed=1)["x"])[:, 0]
     assert_mean(np.tanh(future) ** 2, *exact.mean(np.tanh(x[DAYS]) ** 2), "the forecast")
 
 
@@ -115,6 +118,7 @@ def test_a_filter_of_order_two_goes_on_from_an_earlier_result():
     assert_standard_normal((np.mean(totals) - mean) / np.hypot(error, np.std(totals) / np.sqrt(19)))
 
 
+@pytest.mark.usefixtures("compiled")
 def test_another_sampler_may_move_what_a_sum_is_scaled_by():
     model, exact = laws.declare("a sum"), laws.weighted("a sum")
     step = [pgas.CPFAS([model["z"]], model=model), pm.Slice([model["s"]], model=model)]
@@ -173,3 +177,59 @@ def test_a_potential_that_is_no_transition_is_sampled_but_not_continued():
     for call in (lambda: pgas.forecast(idata, model), lambda: pgas.particle_filter(model, {})):
         with pytest.raises(pgas.UnsupportedModelError, match="potential on 'x' is not the density"):
             call()
+
+
+def test_a_last_state_that_may_be_negative_is_not_cut_off():
+    y, rng = np.array([1.0, 0.7, 0.5, 0.3, 0.1, -0.3]), np.random.default_rng(0)
+    with pm.Model() as model:
+        sde = lambda v, s: (-0.2 * v, s * pt.sqrt(v))  # noqa: E731
+        first = pm.LogNormal.dist(0, 0.2)
+        v = pm.EulerMaruyama("v", 1, sde, [0.4], init_dist=first, shape=6, initval=np.ones(6))
+        pm.Normal("y", v, 0.2, observed=y)
+    v = [rng.lognormal(0, 0.2, 400_000)]
+    for z in rng.standard_normal((5, 400_000)):
+        v.append(0.8 * v[-1] + 0.4 * np.sqrt(abs(v[-1])) * z)
+    v = np.transpose(v)
+    weights = np.exp(laws.log_normal(y, v, 0.2).sum(axis=1)) * (v[:, :-1] > 0).all(axis=1)
+    exact, draws = laws.Weighted(v, v, weights), flat(sample(model, 2_000).posterior["v"])
+    assert_mean(draws, *exact.mean(v))
+    assert_mean(1.0 * (draws[:, -1] < 0), *exact.mean(1.0 * (v[:, -1] < 0)))
+
+
+@pytest.mark.parametrize("errors", [pm.Normal, pm.Logistic])
+def test_a_cycle_that_is_seen_in_differences_is_exact_and_mixes(errors):
+    rng, count = np.random.default_rng(0), 400_000
+    with pm.Model() as model:
+        first, rho = pm.Normal.dist(shape=2), pt.stack([pm.Uniform("r", 0, 1.5), -0.5])
+        c = pm.AR("c", rho, 0.7, init_dist=first, shape=DAYS + 1)
+        errors("y", pt.diff(c), 0.6, observed=Y)
+    r, c = rng.uniform(0, 1.5, count), rng.standard_normal((DAYS + 1, count))
+    for t in range(2, DAYS + 1):
+        c[t] = r * c[t - 1] - 0.5 * c[t - 2] + 0.7 * c[t]
+    density = stats.norm if errors is pm.Normal else stats.logistic
+    exact = laws.Weighted(r, c.T, np.exp(density.logpdf(Y, np.diff(c.T), 0.6).sum(axis=1)))
+    draws = sample(model, 1_500).posterior
+    assert_mean(flat(draws["r"]), *exact.mean(r))
+    assert_mean(flat(draws["c"]) ** 2, *exact.mean(c.T**2))
+    assert inefficiency(flat(draws["r"])) < 3
+
+
+def test_a_scale_of_laplace_steps_goes_far_down_its_funnel():
+    """The answer is from the prior's draws, weighted. Given the path, the scale hardly moves."""
+    rng, days = np.random.default_rng(0), 80
+    y, scales = rng.normal(size=days), 0.1 * np.abs(rng.normal(size=50_000))
+    steps = rng.laplace(0, scales, (days, len(scales)))
+    steps[0] = rng.normal(0, 0.5, len(scales))
+    x = steps.cumsum(axis=0)
+    logs = -0.5 * (x.sum(axis=0) + y**2 @ np.exp(-x))
+    weights = np.exp(logs - special.logsumexp(logs))
+    cuts = np.array([0.002, 0.01, 0.04, 0.1])
+    chances = weights @ (below := scales[:, None] < cuts)
+    with pm.Model() as model:
+        law, first = pm.Laplace.dist(0, pm.HalfNormal("scale", 0.1)), pm.Normal.dist(0, 0.5)
+        x = pm.RandomWalk("x", init_dist=first, innovation_dist=law, steps=days - 1)
+        pm.Normal("y", 0, pt.exp(x / 2), observed=y)
+    draws = fit(model, 2_000, method="guided")["scale"]
+    errors = np.sqrt(weights**2 @ (below - chances) ** 2)
+    assert_mean(draws[:, None] < cuts, chances, errors, "the scale's distribution")
+    assert inefficiency(np.log(draws)) < 5

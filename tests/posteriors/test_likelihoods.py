@@ -126,7 +126,8 @@ def test_a_ragged_panel(method):
         beta = pt.sqrt(pm.InverseGamma("beta_squared", 0.001, 0.001, shape=3))
         x = pgas.AR1("x", 0.0, phi, sigma, shape=60)
         pm.Normal("y", 0, beta * pt.exp(x[:, None] / 2), observed=panel)
-    assert_posterior(fit(model, method=method), exact)
+    # The paper's method needs about 80 draws for an independent one of σ.
+    assert_posterior(fit(model, {"guided": 2_000, "paper": 8_000}[method], method=method), exact)
 
 
 def test_with_all_data_missing_the_posterior_is_the_prior():

@@ -9,11 +9,14 @@ import pytest
 from scipy import stats
 
 import pymc_pgas as pgas
-from pymc_pgas.inference.updates import rounds
+from pymc_pgas.mcmc.volatility.cpfas import PathUpdate
+from pymc_pgas.mcmc.volatility.embedded_hmm import selection
+from pymc_pgas.mcmc.volatility.joint import JointUpdate
 from tests.calibration.scenarios import SCENARIOS, draw_posterior, six_days, statistics
 from tests.exact import grid, reference
 from tests.exact.monte_carlo import assert_mean, assert_same_mean, inefficiency
 from tests.exact.posterior import Prior, exact_posterior, independent, path_moments, phi_sigma
+from tests.mcmc.parts import updates_of
 from tests.posteriors.fitting import (
     MILD_PRIORS,
     MILD_START,
@@ -26,14 +29,15 @@ from tests.posteriors.fitting import (
 
 
 @pytest.mark.parametrize("options", [{"errors": "t"}, {"jumps": True}], ids=["t", "jumps"])
+@pytest.mark.long
 def test_leverage_with_heavy_tails_mixes_well_with_a_pass_for_four_draws(options):
     """With one plain whitened move in each draw, ν has an inefficiency factor of 15."""
     model = pgas.sv_model(pgas.datasets.sp500(), leverage=True, **options)
     draws = fit(model, 1_500, step=(steps := pgas.steps(model)))
     assert max(inefficiency(each).max() for each in draws.values() if each[0].size < 3) < 4
     assert inefficiency(draws["x"]).max() < 4
-    assert steps[0].updates[0].summed.turns == 4
-    assert steps[1].updates[0].sweeps == 1_500 / 4
+    assert updates_of(steps[0], JointUpdate)[0].summed.per_pass == 4
+    assert updates_of(steps[1], PathUpdate)[0].sweeps == 1_500 / 4
 
 
 def test_the_plain_model_is_quick_to_leave_the_tail_of_phi():
@@ -46,11 +50,11 @@ def test_the_plain_model_is_quick_to_leave_the_tail_of_phi():
     assert np.mean(ends < 4) > 0.9
 
 
-def on_a_lattice(model, steps=None, turns=4):
+def on_a_grid(model, steps=None, per_pass=4):
     """The draws of a chain that sums its path out, though it would mix well enough without."""
-    with mock.patch.object(rounds, "_SLOW_STATE", 0):
+    with mock.patch.object(selection, "_SLOW_STATE", 0):
         draws = fit(model, step=(steps := steps or pgas.steps(model)))
-    assert steps[0].updates[0].summed.turns == turns
+    assert updates_of(steps[0], JointUpdate)[0].summed.per_pass == per_pass
     return draws
 
 
@@ -62,18 +66,16 @@ def on_a_lattice(model, steps=None, turns=4):
     ],
     ids=["beyond single precision", "a function of one lane"],
 )
-def test_where_there_can_be_no_lattice_there_are_more_sweeps(likelihood, monkeypatch):
-    monkeypatch.setattr(rounds, "_SLOW_STATE", 0)
+def test_where_there_can_be_no_grid_the_guide_goes_on(likelihood, monkeypatch):
+    monkeypatch.setattr(selection, "_SLOW_STATE", 0)
     with pm.Model() as model:
         x = pgas.AR1("x", 0.0, 0.9, pm.HalfNormal("sigma"), shape=200)
         likelihood(x, reference.simulate_returns(0.0, 0.9, 0.4, 200, seed=1), pm.Gamma("nu", 6, 1))
     fit(model, 1, step=(steps := pgas.steps(model)))
-    assert not steps[0].updates[0].summed
-    assert [each.sweeps for each in steps[0].updates if isinstance(each, rounds.RoundsUpdate)] == [
-        4
-    ]
+    assert not updates_of(steps[0], JointUpdate)[0].summed
 
 
+@pytest.mark.long
 def test_leverage_with_t_errors_and_missing_days():
     returns = reference.simulate_returns(0.0, 0.8, 0.6, 34, seed=12)
     returns[[0, 15, 16, 31]] = np.nan
@@ -92,13 +94,13 @@ def test_leverage_with_t_errors_and_missing_days():
     priors = {"mu": pm.Normal.dist(), "phi": 0.8, "sigma": pm.Gamma.dist(16, 24)}
     priors |= {"rho": pm.Uniform.dist(-0.85, -0.25), "nu": pm.Gamma.dist(6, 1)}
     model = pgas.sv_model(returns, errors="t", leverage=True, priors=priors)
-    for sample in fit, on_a_lattice:
+    for sample in fit, on_a_grid:
         assert_posterior(sample(model), exact)
     # Another step's moves would waste all but the first draw of a pass.
     with model:
         joint = pgas.JointMetropolis(["mu", "sigma", "rho"])
         steps = [joint, pgas.CPFAS(), pgas.JointMetropolis(["nu"], method="paper")]
-    assert_posterior(on_a_lattice(model, steps, turns=1), exact)
+    assert_posterior(on_a_grid(model, steps, per_pass=1), exact)
 
 
 JUMP_DAYS = [40, 150, 151, 290, 399]
@@ -145,7 +147,7 @@ def test_jumps_match_the_grid(jumps):
     (mean, square, chance), errors = exact.expectations
     # Near certainty, a day's probability has all its variance in a few rare draws.
     days = chance < 0.95
-    for each in draws, on_a_lattice(pgas.sv_model(returns, jumps=True)):
+    for each in draws, on_a_grid(pgas.sv_model(returns, jumps=True)):
         assert_marginals(each, exact.marginals)
         assert_path(each["x"], mean, square, errors)
         found = each["jump_probability"][:, days]
@@ -211,6 +213,7 @@ def check_correlated(panel, start, bounds, points):
     return {name: draws[name] for name in ("phi", "sigma", "beta", "pair")}
 
 
+@pytest.mark.long
 def test_the_correlated_banks():
     draws = check_correlated(
         reference.returns_of("banks"), {"phi": 0.9, "sigma": 0.5}, (-6.5, 9), 512
@@ -301,6 +304,7 @@ def test_paths_that_share_a_likelihood_match_rejection_sampling(name):
         assert_same_mean(found < cut, expected < cut, f"{name}, under the {level} point")
 
 
+@pytest.mark.long
 def test_one_factor_for_the_banks_has_identified_loadings():
     returns = reference.returns_of("banks")[-250:]
     with pm.Model() as model:

@@ -7,11 +7,11 @@ import pytest
 from scipy import special, stats
 
 import pymc_pgas as pgas
-from pymc_pgas.inference.gaussian.faint import FaintColumn
-from pymc_pgas.inference.gaussian.loadings import Loadings
-from pymc_pgas.inference.gaussian.scaling import ScalingWalk
-from pymc_pgas.inference.updates.gaussian import GaussianUpdate
-from tests.benchmarks.cases import stocks
+from benchmarks.cases import stocks
+from pymc_pgas.mcmc.factor.factors import Factors
+from pymc_pgas.mcmc.factor.interweaving import Interweaving
+from pymc_pgas.mcmc.factor.rotation import Rotation
+from pymc_pgas.mcmc.gaussian.block import GaussianUpdate
 from tests.exact.grid import simulate_path
 from tests.exact.monte_carlo import assert_mean, inefficiency
 from tests.posteriors.fitting import fit
@@ -25,6 +25,12 @@ Y = np.array(
     ]
 )
 (DAYS, ASSETS), FACTORS = Y.shape, 3
+
+
+@pytest.fixture(autouse=True)
+def _one_round(monkeypatch):
+    """More rounds in each draw would hide a move that mixes slowly."""
+    monkeypatch.setattr("pymc_pgas.mcmc.core.combinators._MOST_ROUNDS", 1)
 
 
 def declare(shrinkage):
@@ -81,22 +87,23 @@ def check(shrinkage):
 
 @pytest.mark.long
 @pytest.mark.parametrize("shrinkage", [True, False])
-def test_the_moves_of_faint_columns_are_exact_by_themselves(shrinkage, monkeypatch):
+def test_the_moves_of_weak_columns_are_exact_by_themselves(shrinkage, monkeypatch):
     """The loadings' other moves would hide a fault, so they are left out."""
     given = GaussianUpdate.step
 
-    def step(update, values, stream, tuning):
-        return given(update, values, stream, tuning) if tuning or update.paths else {}
+    def step(update, values, chain):
+        if chain.tuning or not update.marginal.names:
+            given(update, values, chain)
 
-    monkeypatch.setattr(FaintColumn, "_looks_faint", lambda *_: True)
+    monkeypatch.setattr(Factors, "_looks_weak", lambda *_: True)
     monkeypatch.setattr(GaussianUpdate, "step", step)
-    monkeypatch.setattr(Loadings, "shear", lambda *_: None)
-    monkeypatch.setattr(ScalingWalk, "move", lambda *_: None)
+    monkeypatch.setattr(Rotation, "step", lambda *_: None)
+    monkeypatch.setattr(Interweaving, "step", lambda *_: None)
     check(shrinkage)
 
 
-def test_all_the_moves_are_exact_with_one_faint_factor_of_three(monkeypatch):
-    monkeypatch.setattr(FaintColumn, "_looks_faint", lambda self, _: self._column.number == 2)
+def test_all_the_moves_are_exact_with_one_weak_factor_of_three(monkeypatch):
+    monkeypatch.setattr(Factors, "_looks_weak", lambda _, column: column.number == 2)
     check(shrinkage=True)
 
 

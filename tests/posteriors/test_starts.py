@@ -36,7 +36,7 @@ def test_paths_that_share_sigma(count):
     assert_mean(fit(model, 6000, tune=300)["sigma"], mean_scale(volatilities(SERIES[:count])))
 
 
-def test_sigma_under_a_sampler_that_comes_first():
+def test_sigma_under_a_sampler_that_comes_first(compiled):
     with pm.Model():
         x = pgas.AR1("x", 0, 0.9, sigma := pm.HalfNormal("sigma"), shape=60)
         pm.Normal("y", 0, pt.exp(x / 2), observed=SERIES[0])
@@ -82,4 +82,4 @@ def test_a_coefficient_in_a_huge_unit_gets_its_conjugate_draw():
 
 def test_correlated_returns_in_a_tiny_unit_are_not_refused():
     steps = pgas.steps(pgas.msv_model(1e-6 * reference.returns_of("banks")[:200], correlated=True))
-    assert steps[0].names == ["theta", "cholesky"]
+    assert steps[0].task.names == ("theta", "cholesky")

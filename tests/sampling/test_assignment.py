@@ -49,7 +49,7 @@ def test_interventions_keep_the_steps():
 
 
 def test_a_refused_model_is_left_to_nuts_with_the_reason():
-    model = declare(more=lambda x: pm.Normal("drift", pt.cumsum(x), observed=RETURNS))
+    model = declare(more=lambda x: pm.Normal("drift", pt.cumsum(pt.exp(x)), observed=RETURNS))
     with pytest.warns(UserWarning, match="'drift' depends on 'x'.*left to PyMC"):
         assert assigned(model) == {"NUTS": ["mu", "theta", "x"]}
 

@@ -67,6 +67,16 @@ def closure_of_a_density(model):
     return lambda: unit.set_value(100.0)
 
 
+def python_value_in_a_density(model):
+    settings = {"unit": 1.0}
+
+    def logp(value, x):
+        return pm.logp(pm.Normal.dist(0, settings["unit"] * pt.exp(x / 2)), value)
+
+    pm.CustomDist("y", path(), logp=logp, observed=RETURNS)
+    return lambda: settings.update(unit=10.0)
+
+
 def start_value(model):
     observe(path())
     return lambda: model.set_initval(model["x_mu"], 3.0)
@@ -93,6 +103,7 @@ def potential(model):
     [
         *(named_dimensions, dimension_length, sparse_matrix, data_in_place, constant_in_place),
         *(closure_of_a_density, start_value, transform, observed_values, potential),
+        python_value_in_a_density,
     ],
 )
 def test_a_change_is_seen(declare):

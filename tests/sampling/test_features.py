@@ -17,7 +17,7 @@ from pymc.backends.zarr import ZarrTrace
 from scipy import sparse
 
 import pymc_pgas as pgas
-from pymc_pgas.analysis.fits.results import last_states, posterior
+from pymc_pgas.analysis.fits.results import posterior, statistics
 from pymc_pgas.sampling import base
 from tests.sampling.models import RETURNS, declare, sample
 
@@ -85,7 +85,8 @@ def test_numbered_statistics_give_the_last_steps_states():
             }
         )
 
-    np.testing.assert_array_equal(last_states(Fit, "x", (2,)), [[10, 10.5]])
+    found = {name: values.item() for name, values in statistics(Fit).items()}
+    assert found == {"x_last_0": 10, "x_last_1": 10.5}
 
 
 def test_results_are_read_where_xarray_has_no_tree(monkeypatch):
@@ -103,7 +104,7 @@ def test_fits_in_threads_are_those_made_in_turn(shared, monkeypatch):
     expected = [sample(m, random_seed=seed).posterior["x"] for seed, m in enumerate(models)]
     gate, told = threading.Barrier(2), []
 
-    def meet(plan, call):
+    def meet(model, plan, call):
         told.append(call.model)
         gate.wait(60)  # so that each call is choosing its steps while the other is
 
@@ -117,7 +118,7 @@ def test_fits_in_threads_are_those_made_in_turn(shared, monkeypatch):
 def test_threads_may_be_the_first_to_load_the_kernels():
     script = """
 from concurrent.futures import ThreadPoolExecutor
-from pymc_pgas.kernels import jit
+from pymc_pgas.numerics import jit
 with ThreadPoolExecutor(4) as pool:
     list(pool.map(lambda _: jit.load_kernels(gaussian=True), range(4)))
 print({len(kernel.signatures) for kernel in jit._KERNELS})

@@ -53,11 +53,6 @@ def test_a_missing_value_that_cannot_be_drawn_is_named():
         sample(model)
 
 
-def test_many_zeros_get_a_warning():
-    with pytest.warns(UserWarning, match="of 'y' are exactly zero"):
-        sample(declare(RETURNS.round()), 5, tune=0)
-
-
 def test_a_start_value_that_pymc_ignores_gets_a_warning():
     with pytest.warns(UserWarning, match="'phi' is ignored.*'theta'"):
         sample(declare(), 5, tune=0, initvals={"phi": 0.5})
@@ -69,22 +64,38 @@ def test_an_op_with_no_compiled_form_gets_a_warning():
         sample(declare(more=lambda x: pm.Normal("z", cube(x), 9, observed=RETURNS)), 5, tune=0)
 
 
-def test_stuck_states_are_reported(caplog):
+def test_a_state_that_never_moves_is_an_error():
     with pm.Model() as model:
         pm.Normal("y", pgas.AR1("x", 0, 0.5, 1, shape=60), 1e-4, observed=RETURNS)
-    sample(model, step=pgas.steps(model, method="paper", particles=2))
-    assert "states of 'x' were stuck" in caplog.text
-    assert "particles=8" in caplog.text
-    caplog.clear()
-    sample(model)
-    assert "stuck" not in caplog.text
+    with pytest.raises(
+        pgas.UnsupportedModelError, match=r"'x' at index \d+ was stuck.*particles=8"
+    ):
+        sample(model, 100, step=pgas.steps(model, method="paper", particles=2))
+    assert sample(model, 100).sample_stats["update_rate"].mean() > 0.9
 
 
-def test_heavy_tails_that_are_lost_in_rounding_are_reported(caplog):
+def test_slow_states_get_advice(caplog):
+    with pm.Model() as model:
+        pm.Normal("y", pgas.AR1("x", 0, 0.0, 1, shape=3), [1, 0.01, 1], observed=np.arange(3) / 9)
+    sample(model, 2000, step=pgas.steps(model, method="paper", particles=2))
+    assert "1 of the states of 'x' mix slowly: the one at index 1" in caplog.text
+
+
+def test_heavy_tails_that_are_lost_in_rounding_are_an_error():
     returns = np.random.default_rng(0).standard_t(5, (120, 3)) + np.tile(RETURNS, 2)[:, None]
-    sample(pgas.fsv_model(returns, errors="t", priors={"mu": np.array([-45.0, 0, 0])}), 5, tune=5)
-    assert "'x[0]' is so low" in caplog.text
-    assert "'x[1]' is so low" not in caplog.text
+    model = pgas.fsv_model(returns, errors="t", priors={"mu": np.array([-45.0, 0, 0])})
+    with pytest.raises(pgas.UnsupportedModelError, match=r"'x\[0\]' is so low"):
+        sample(model, 5, tune=5)
+
+
+def test_a_variance_that_runs_away_is_an_error():
+    """No two values are alike, but the mean meets half of them exactly."""
+    mean = np.where(np.arange(60) % 2, RETURNS, 0)
+    with pm.Model() as model:
+        x = pgas.AR1("x", pm.Normal("mu"), 0.0, pm.HalfNormal("sigma", 5), shape=60)
+        pm.Normal("y", mean, pt.exp(x / 2), observed=RETURNS)
+    with pytest.raises(pgas.UnsupportedModelError, match=r"'y' has run away.*positions 1, 3, 5"):
+        sample(model, 100, tune=200)
 
 
 def test_a_failed_guide_is_reported(caplog):
@@ -95,16 +106,15 @@ def test_a_failed_guide_is_reported(caplog):
     assert "guide for 'x' could not be fitted" in caplog.text
 
 
-def test_a_state_with_two_modes_is_reported_and_a_heavy_tail_is_not(caplog):
+def test_a_state_with_two_modes_is_an_error_and_a_heavy_tail_is_not():
     with pm.Model() as model:
         pm.Cauchy("y", pgas.AR1("x", 0, 0.9, 0.5, shape=60), 0.1, observed=RETURNS)
     sample(model)
     sample(pgas.sv_model(np.where(np.arange(60) == 30, -20, RETURNS), jumps=True, leverage=True))
-    assert "two separate values" not in caplog.text
     with pm.Model() as model:
         pm.Normal("y", pgas.AR1("x", 1, 0.9, 0.5, shape=60) ** 2, 0.3, observed=RETURNS**2)
-    sample(model)
-    assert "allows 'x' two separate values" in caplog.text
+    with pytest.raises(pgas.UnsupportedModelError, match="allows 'x' two separate values"):
+        sample(model)
 
 
 def test_too_many_particles_are_refused():
@@ -126,7 +136,7 @@ def test_a_long_series_under_a_memory_cap_writes_nothing_into_the_package():
         idata = pm.sample(10, tune=10, model=model, chains=1, var_names=["mu", "phi", "sigma"])
         print(sorted(idata.posterior.data_vars))
     """
-    before = set(os.listdir(folder := os.path.dirname(pgas.kernels.__file__)))
+    before = set(os.listdir(folder := os.path.dirname(pgas.numerics.__file__)))
     result = subprocess.run(
         [sys.executable, "-B", "-c", textwrap.dedent(script)],
         capture_output=True,

@@ -9,8 +9,11 @@ import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.compiler import machine
-from pymc_pgas.kernels import jit
+from pymc_pgas.mcmc.volatility.cpfas import PathUpdate
+from pymc_pgas.mcmc.volatility.joint import JointUpdate
+from pymc_pgas.numerics import jit
 from tests.exact.monte_carlo import assert_same_mean, assert_standard_normal
+from tests.mcmc.parts import updates_of
 from tests.sampling.models import RETURNS, declare, sample
 
 
@@ -58,8 +61,8 @@ def test_adaptation_ends_with_tuning():
         nonlocal point
         for step in steps * count:
             point, _ = step.step(point)
-        joint, path = steps[0].updates[0], steps[1].updates[0]
-        tuned = [joint.proposal.scale, *joint.proposal.proposal[:4], joint.fitted.guide.nodes]
+        joint, path = updates_of(steps[0], JointUpdate)[0], updates_of(steps[1], PathUpdate)[0]
+        tuned = [joint.proposal.scale.value, *joint.proposal.proposal[:4], joint.fitted.guide.nodes]
         tuned += [update.quick.sites for update in (joint, path) if not update.quick.refits]
         return np.concatenate([*tuned, path.fitted.guide.nodes, path.settings], axis=None)
 
@@ -124,7 +127,7 @@ def test_nan_in_a_data_container_is_a_missing_day():
 
 
 @pytest.mark.parametrize("others", [["x"], ["mu", "theta"], ["mu"]])
-def test_each_step_is_valid_beside_another_sampler(others):
+def test_each_step_is_valid_beside_another_sampler(others, compiled):
     model = declare(RETURNS[18:22])
     draws = sample(model, 3000, tune=500, step=[pm.Slice([model[n] for n in others], model=model)])
     alone = sample(model, 3000, tune=500, random_seed=2)

@@ -7,7 +7,7 @@ import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.structure.reading import reading_for
-from pymc_pgas.structure.timeline import timeline_for
+from pymc_pgas.structure.time.timeline import timeline_for
 from tests.analysis.fits import declaring
 
 T = 8

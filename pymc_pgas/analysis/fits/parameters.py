@@ -1,27 +1,22 @@
 """Turns parameters, under the posterior's names, into the point that the particle filter reads."""
 
-import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import scipy
+import xarray as xr
 from pytensor import function
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_pgas.analysis.fits.consistency import by_label, in_model_order
-from pymc_pgas.analysis.fits.results import is_fit, pooled, posterior
-from pymc_pgas.inference.plan import Plan
-from pymc_pgas.structure.dimensions import dimensions
-from pymc_pgas.structure.evaluate import evaluate
+from pymc_pgas.analysis.fits.results import pooled
+from pymc_pgas.statespace.batched import Arrays, no_value
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.observations import NUMPY_MODE, shape_of
 from pymc_pgas.structure.paths import is_time_series
 from pymc_pgas.structure.reading import reading_for
-from pymc_pgas.structure.simulation.batched import Arrays, no_value
 
 _TOLERANCES = {"xtol": 1e-14, "gtol": 1e-14}
 
@@ -34,23 +29,24 @@ class Points:
     """
 
     def __init__(
-        self, model: pm.Model, plan: Plan, names: Collection[str], states: Block | None = None
+        self, model: pm.Model, names: Collection[str], states: Block | None = None
     ) -> None:
-        self.model, self.reading = model, plan.reading
-        drawn = {*plan.paths, *plan.missing, *(states.names if states else [])}
+        self.model, self.reading = model, reading_for(model)
+        drawn = {*self.reading.paths, *(states.names if states else [])}
+        drawn |= {item.rv.name for item in self.reading.missing}
         latent = {rv for rv in model.free_RVs if rv.name in drawn}
         self.free = [rv for rv in model.free_RVs if rv not in latent]
         self.given = [rv for rv in self.free if rv.name in names]
-        views = [d for d in model.deterministics if _parents(model, [d]) <= set(self.free)]
+        views = [d for d in model.deterministics if parents_of(model, [d]) <= set(self.free)]
         absent = set(self.free) - set(self.given)
-        self.views = [d for d in views if d.name in names and _parents(model, [d]) & absent]
-        self.unknown = [rv for rv in self.free if rv in _parents(model, self.views) & absent]
+        self.views = [d for d in views if d.name in names and parents_of(model, [d]) & absent]
+        self.unknown = [rv for rv in self.free if rv in parents_of(model, self.views) & absent]
 
         used = [value for rv in (*latent, *model.observed_RVs) for value in rv.owner.inputs]
         used += model.potentials
         #: The parameters that the paths or the observations depend on.
-        self.needed = [rv for rv in self.free if rv in _parents(model, used)]
-        self._unsettled = _parents(model, used, self.views) & absent
+        self.needed = [rv for rv in self.free if rv in parents_of(model, used)]
+        self._unsettled = parents_of(model, used, self.views) & absent
         self._refuse(self._unsettled - set(self.unknown))
 
         self._point = dict(self.reading.example)
@@ -71,6 +67,10 @@ class Points:
             if self.unknown:
                 self._solve(parameters)
         return self.reading.flatten(self._point)
+
+    def of_draws(self, draws: xr.Dataset) -> Callable[[int], np.ndarray]:
+        given = {var.name: pooled(draws[var.name]) for var in self.given + self.views}
+        return lambda row: self.flat({name: values[row] for name, values in given.items()})
 
     def natural(self) -> Arrays:
         """The free parameters of the last point, on their own scales."""
@@ -144,72 +144,11 @@ def parameter_names(model: pm.Model) -> list[str]:
     paths = reading_for(model).paths
     free = [rv for rv in model.free_RVs if not is_time_series(rv) and rv.name not in paths]
     free = [rv for rv in free if not rv.name.endswith("_unobserved")]
-    views = [d for d in model.deterministics if _parents(model, [d]) <= set(free)]
+    views = [d for d in model.deterministics if parents_of(model, [d]) <= set(free)]
     return [variable.name for variable in free + views]
 
 
-def parameter_values(parameters: Any, model: pm.Model) -> Arrays:
-    """One value for each parameter: a dict's own, or the posterior means of a fit."""
-    if is_fit(parameters):
-        fit = posterior(parameters)
-        fit = in_model_order(fit[[name for name in parameter_names(model) if name in fit]], model)
-        return {str(name): pooled(draws).mean(axis=0) for name, draws in fit.items()}
-    if not isinstance(parameters, Mapping | pd.Series):
-        raise TypeError(
-            "`parameters` must be a dict such as dict(mu=0.1, phi=0.98, sigma=0.2), or the result "
-            f"of pm.sample, but it is a {type(parameters).__name__}."
-        )
-    known, values = [variable.name for variable in model.free_RVs + model.deterministics], {}
-    for name, value in parameters.items():
-        if (name := str(name)) not in known:
-            raise KeyError(f"The model has no parameter {name!r}. Its variables are {known}.")
-        values[name] = np.asarray(by_label(value, model, dimensions(model, name)), dtype=float)
-        if not np.isfinite(values[name]).all():
-            raise ValueError(f"The parameter {name!r} must be finite, but it is {value}.")
-    _warn_of_conflicts(values, model)
-    return values
-
-
-def as_fitted(model: pm.Model, fit: Any) -> pm.Model:
-    """The model, with each matrix that it only fills with free variables fixed as the fit has it.
-
-    A model of other days may place them differently, as `fsv_model` does when other assets lead.
-    """
-    draws, rng, means = posterior(fit), np.random.default_rng(0), {}
-    used = [*(part for rv in model.basic_RVs for part in rv.owner.inputs), *model.potentials]
-    names = [name for name in parameter_names(model) if name in draws]
-    for view in (v for v in model.deterministics if v.name in names and v.ndim == 2):
-        parents = _parents(model, [view])
-        if parents and parents.isdisjoint(_parents(model, used, [view])):
-            trial = {rv: (1 + rng.random(shape_of(rv))).astype(rv.dtype) for rv in parents}
-            found, given = evaluate([view], trial)[view], np.concatenate([*trial.values()], None)
-            mean = pooled(in_model_order(draws[[view.name]], model)[view.name]).mean(axis=0)
-            filled = np.array_equal(np.sort(found[found != 0]), np.sort(given))
-            if filled and mean.shape == found.shape:
-                means[view.name] = mean.astype(view.dtype)
-    return pm.do(model, means) if means else model
-
-
-def _warn_of_conflicts(values: Arrays, model: pm.Model) -> None:
-    """A free variable's value overrules those of its deterministics."""
-    free = {
-        rv: np.broadcast_to(values[rv.name].astype(rv.dtype), shape_of(rv))
-        for rv in model.free_RVs
-        if rv.name in values and values[rv.name].shape in ((), shape_of(rv))
-    }
-    for view in model.deterministics:
-        if view.name in values and (parents := _parents(model, [view])) <= set(free):
-            found = evaluate([view], free)[view]
-            if not np.allclose(values[view.name], found, rtol=1e-3, atol=0):
-                names = sorted(rv.name for rv in parents)
-                warnings.warn(
-                    f"The value of {view.name!r} is ignored, since {names} make it {found}. Leave "
-                    "those out to set it.",
-                    stacklevel=4,
-                )
-
-
-def _parents(model: pm.Model, outputs: list, blockers: Collection = ()) -> set[TensorVariable]:
+def parents_of(model: pm.Model, outputs: list, blockers: Collection = ()) -> set[TensorVariable]:
     """The model's random variables that the outputs read directly."""
     return set(ancestors(outputs, [*model.basic_RVs, *blockers])) & set(model.basic_RVs)
 

@@ -1,9 +1,8 @@
 """Reads what `pm.sample` returned, and checks the arguments that come with it."""
 
-import math
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,11 +11,27 @@ import xarray as xr
 from pymc_pgas.compat import is_tree, result_group
 
 SAMPLE_DIMS = ("chain", "draw")
+#: The most numbers in one working array, and how many draws a summary uses by default.
+BLOCK, DEFAULT_DRAWS = 2_000_000, 1000
 RandomSeed = int | np.random.Generator | None
 
 
+class Draws(NamedTuple):
+    """Some of a fit's draws."""
+
+    rows: np.ndarray  # their positions among the pooled draws
+    values: dict[str, np.ndarray]  # with the draws first, and otherwise as declared
+
+
 def posterior(idata: Any) -> xr.Dataset:
-    """The posterior draws of a fit. A Dataset, such as one series of `fit_many`, is its own."""
+    """The posterior draws of a fit."""
+    draws = all_variables(idata)
+    sampled = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
+    return draws[sampled].transpose(*SAMPLE_DIMS, ...)
+
+
+def all_variables(idata: Any) -> xr.Dataset:
+    """A fit's posterior group. A Dataset, such as one series of `fit_many`, is its own."""
     draws = _draws(idata)
     if draws is None or not set(SAMPLE_DIMS) <= set(draws.dims):
         raise TypeError(
@@ -25,8 +40,7 @@ def posterior(idata: Any) -> xr.Dataset:
         )
     if "error" in draws.coords and draws["error"].ndim == 0 and draws["error"].item():
         raise ValueError(f"This series has no fit. {draws['error'].item()}")
-    sampled = [name for name, values in draws.items() if set(SAMPLE_DIMS) <= set(values.dims)]
-    return draws[sampled].transpose(*SAMPLE_DIMS, ...)
+    return draws
 
 
 def _draws(idata: Any) -> xr.Dataset | None:
@@ -54,33 +68,22 @@ def evenly_spaced(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count, min(count, most), endpoint=False).astype(int)
 
 
-def last_states(idata: Any, name: str, batch: tuple[int, ...]) -> np.ndarray:
-    """Each draw's last state of a path, which the sampler records even if the path is not kept."""
-    draws = posterior(idata)
-    if name in draws:
-        return pooled(draws[name][..., -1])
-    if f"{name}_last" in draws:
-        return pooled(draws[f"{name}_last"])
-    statistics = _statistics(idata)
-    keys = [f"{name}_last_{row}" for row in range(math.prod(batch))] if batch else [f"{name}_last"]
-    if not all(key in statistics for key in keys):
-        raise KeyError(
-            f"The result holds neither the path {name!r} nor the sampler statistic {keys[0]!r}. "
-            f"Is it a fit of this model? If so, keep {name!r} in var_names."
-        )
-    # Each step that moves the path reports it, and the draw is what the last one left.
-    rows = [pooled(statistics[key].sel({d: draws[d] for d in SAMPLE_DIMS})) for key in keys]
-    return np.stack([row.reshape(len(row), -1)[:, -1] for row in rows], -1).reshape(-1, *batch)
+def in_blocks(draws: xr.Dataset, rows: np.ndarray, width: int = 1) -> Iterator[Draws]:
+    """Some of the pooled draws, in blocks that stay small when each day gets `width` numbers."""
+    longest = max(max(values.shape[2:], default=1) for values in draws.values())
+    step = max(1, BLOCK // (width * longest))
+    for start in range(0, len(rows), step):
+        block = rows[start : start + step]
+        chains, places = np.divmod(block, draws.sizes["draw"])
+        chosen = draws.isel(chain=xr.Variable("row", chains), draw=xr.Variable("row", places))
+        yield Draws(block, {str(name): values.to_numpy() for name, values in chosen.items()})
 
 
-def statistic(idata: Any, name: str) -> np.ndarray | None:
-    """The pooled draws of one of the sampler's statistics, if the fit has it."""
-    draws, found = posterior(idata), _statistics(idata).get(name)
-    return None if found is None else pooled(found.sel({d: draws[d] for d in SAMPLE_DIMS}))
+def statistics(idata: Any) -> dict[str, xr.DataArray]:
+    """The sampler's statistics, by their plain names.
 
-
-def _statistics(idata: Any) -> dict[str, xr.DataArray]:
-    """By their plain names. A ZarrTrace puts the step's number first, and the last step's count."""
+    A ZarrTrace puts the step's number before a name. The last step's value is the one that counts.
+    """
     found = []
     for key, values in (result_group(idata, "sample_stats") or xr.Dataset()).items():
         numbered = re.fullmatch(r"sampler_(\d+)__(.+)", str(key))
@@ -93,12 +96,19 @@ def is_fit(candidate: Any) -> bool:
     return draws is not None and "draw" in draws.dims
 
 
+def is_model(candidate: Any) -> bool:
+    """A frozen model is no `pm.Model`, but its class is of the same kind."""
+    return isinstance(type(candidate), type(pm.Model))
+
+
 def check_model(model: Any) -> pm.Model:
     """The given model, or else that of the enclosing ``with`` block."""
-    if model is None:
-        return pm.modelcontext(None)
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"`model` must be a pm.Model, but it is a {type(model).__name__}.")
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not is_model(model):
+        raise TypeError(
+            f"Pass the model, which alone says what the path means: `model` must be a pm.Model, "
+            f"but it is a {type(model).__name__}."
+        )
     return model
 
 

@@ -6,7 +6,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import ViewOp
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.basic import Alloc
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import SpecifyShape
 
@@ -16,6 +16,14 @@ from pymc_pgas.structure.evaluate import is_elementwise
 def addends(total: TensorVariable) -> list[TensorVariable]:
     """Tensors whose elements add up to those of this one. One with no sum in it stays whole."""
     return _opened(total) or [total]
+
+
+def is_total(var: TensorVariable) -> bool:
+    """Whether it is one number, or its last operation is a sum over an axis."""
+    while var.owner and (isinstance(var.owner.op, ViewOp) or is_elementwise(var, ps.Identity)):
+        var = var.owner.inputs[0]
+    op = var.owner and var.owner.op
+    return isinstance(op, Sum) or (all(var.broadcastable) and isinstance(op, Elemwise))
 
 
 def _opened(var: TensorVariable) -> list[TensorVariable] | None:
@@ -32,11 +40,15 @@ def _opened(var: TensorVariable) -> list[TensorVariable] | None:
         parts = _opened(inputs[0])
         return parts and [op(parts[0], *inputs[1:]), *parts[1:]]
     if is_elementwise(var, ps.Add | ps.Sub | ps.Neg):
-        alike = all(each.broadcastable == var.broadcastable for each in inputs)
-        opened = [_opened(each) for each in inputs] if alike else []
+        # What is broadcast counts once for each element, and so stays whole.
+        alike = [each.broadcastable == var.broadcastable for each in inputs]
+        opened = [_opened(each) if own else None for each, own in zip(inputs, alike, strict=True)]
         if not any(opened):
             return None
-        *first, last = (parts or [each] for parts, each in zip(opened, inputs, strict=True))
+        *first, last = (
+            parts or [each if own else pt.fill(var, each)]
+            for parts, each, own in zip(opened, inputs, alike, strict=True)
+        )
         last = last if is_elementwise(var, ps.Add) else [-part for part in last]
         return [part for parts in (*first, last) for part in parts]
     if is_elementwise(var, ps.Mul | ps.TrueDiv):

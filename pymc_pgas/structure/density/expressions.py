@@ -94,12 +94,6 @@ def apply(op: str, *args: Expression | float, payload: Any = None) -> Expression
     return Expression(op, tuple(nodes), payload)
 
 
-def only_rows(term: Term, rows: np.ndarray) -> Term:
-    """The term where a mask is true, and zero elsewhere."""
-    mask = Expression("data", (), Arrays()(rows.astype(float)))
-    return Term(term.name, apply("where", mask, term.expression, 0), term.rows)
-
-
 def combine(op: str, parts: Sequence[Expression], make: Callable[..., Any] = apply) -> Expression:
     """Reduce by halves, which keeps the expression shallow."""
     if len(parts) == 1:

@@ -6,16 +6,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import PartialObservedRV
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from pymc_pgas.structure.density.addends import addends
+from pymc_pgas.compat import default_transform
+from pymc_pgas.distributions.var import Equations, equations_of
+from pymc_pgas.structure.density.addends import addends, is_total
 from pymc_pgas.structure.density.low_rank import with_factors
 from pymc_pgas.structure.density.mvnormal import Rows
 from pymc_pgas.structure.errors import shape_error
 from pymc_pgas.structure.evaluate import evaluate, expand, replaced
-from pymc_pgas.structure.paths import Path, is_time_series
+from pymc_pgas.structure.paths import Path, is_time_series, regime_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +28,9 @@ class Factor:
     reference: list[TensorVariable]  # to check the reading by: PyMC's own, wherever it has one
     observed: np.ndarray | None = None
     rewritten: bool = False  # whether `parts` is a cheaper form of a multivariate normal
-    centred: bool = False  # whether it is a normal or a t, whose scale may shrink onto a point
     rows: list[np.ndarray] | None = None  # that each part of a rewritten one holds
-    hidden: TensorVariable | None = (
-        None  # the factors that it is the prior of; no variable of the model
-    )
+    hidden: TensorVariable | None = None  # the latent factors that it is the prior of
+    summed: bool = False  # whether its parts are the addends of a sum, and not its own elements
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +41,25 @@ class Missing:
     rows: Rows | None  # if it is the gaps in the rows of a multivariate normal
 
 
+def has_own_transform(model: pm.Model, rv: TensorVariable) -> bool:
+    """Whether the user has given it a transform, such as an ordering, in the place of PyMC's."""
+    transform = model.rvs_to_transforms[rv]
+    return transform is not None and type(transform) is not type(default_transform(rv.owner.op, rv))
+
+
 def find_missing(model: pm.Model) -> list[Missing]:
     tied = set(ancestors(model.potentials, model.basic_RVs))
     parents = tied.union(ancestors([part for rv in model.basic_RVs for part in rv.owner.inputs]))
     # A potential may be what makes a variable a path.
     series = {rv for rv in model.free_RVs if is_time_series(rv) or (rv.ndim and rv in tied)}
+    series.update(rv for rv in model.free_RVs if rv.ndim and rv in parents and regime_count(rv))
     missing = []
     for rv in model.free_RVs:
-        op, transform = rv.owner.op, model.rvs_to_transforms[rv]
+        op = rv.owner.op
         if rv in parents or rv in series or series.isdisjoint(ancestors([rv])):
             continue
-        # A transform of the user's own, such as an ordering, may change the distribution.
-        if transform is not None and type(transform) is not type(_default_transform(op, rv)):
+        # The user's own transform may change the distribution.
+        if has_own_transform(model, rv):
             continue
         if not isinstance(op, PartialObservedRV) or op.ndim_supp == 0:
             missing.append(Missing(rv, None))
@@ -93,12 +99,14 @@ def find_factors(
         elif rv in gaps:
             parts = gaps[rv].log_densities()
             factors.append(Factor(rv.name, parts, parts, rewritten=True, rows=gaps[rv].groups()))
+        elif rv in model.observed_RVs and (equations := equations_of(_whole(rv))):
+            factors.append(_var_factor(model, rv, equations))
         elif rv in model.observed_RVs:
             factors.append(_observed_factor(model, rv, logp))
         elif rv in model.potentials or is_time_series(rv):
             factors.append(Factor(rv.name, addends(expand([logp])[0]), [logp]))
         elif rv not in left_out:
-            factors.append(Factor(rv.name, [logp], [logp]))
+            factors.append(_plain_factor(rv.name, logp))
     return factors
 
 
@@ -142,7 +150,7 @@ def _observed(model: pm.Model, rv: TensorVariable) -> np.ndarray:
 
 def _observed_factor(model: pm.Model, rv: TensorVariable, logp: TensorVariable) -> Factor:
     observed = _observed(model, rv)
-    gaps, centred = np.isnan(observed), isinstance(rv.owner.op, (pm.Normal, pm.StudentT))
+    gaps = np.isnan(observed)
     if not isinstance(rv.owner.op, PartialObservedRV) and (rows := _normal_rows(model, rv)):
         parts = rows.log_densities()
         reference = parts if gaps.any() else [logp]
@@ -153,19 +161,52 @@ def _observed_factor(model: pm.Model, rv: TensorVariable, logp: TensorVariable) 
             f"The data of {rv.name!r} has NaN at index {np.argwhere(gaps)[0].tolist()}. Pass it as "
             "an array, not as pm.Data, so that PyMC imputes the missing values."
         )
-    parts = [pt.switch(gaps, 0.0, logp) if gaps.any() else logp]
-    return Factor(rv.name, parts, parts, observed, centred=centred)
+    return _plain_factor(rv.name, pt.switch(gaps, 0.0, logp) if gaps.any() else logp, observed)
+
+
+def _plain_factor(name: str, logp: TensorVariable, observed: np.ndarray | None = None) -> Factor:
+    """A density that has been summed is taken apart, so that it gets its times back."""
+    [whole] = expand([logp])
+    parts = addends(whole) if is_total(whole) else [whole]
+    return Factor(name, parts, [whole], observed, summed=parts != [whole])
+
+
+def _var_factor(model: pm.Model, rv: TensorVariable, equations: Equations) -> Factor:
+    """A term for each day and shock, so that a shock's volatility meets no other's."""
+    equations = Equations(*model.replace_rvs_by_values(list(equations)))
+    table = _with_gaps(model, rv)
+    missing = np.isnan(table)
+    y = today = pt.constant(np.nan_to_num(table).astype(rv.dtype))
+    if rv is not _whole(rv):
+        gaps = model.rvs_to_values[rv.owner.outputs[1]]
+        # All incomplete rows get one formula, in which a row reads no gap but its own.
+        rows, counts = np.flatnonzero(missing.any(axis=1)), missing.cumsum().reshape(table.shape)
+        places = np.maximum(counts - 1, (counts - missing)[:, :1])[rows]
+        today = y[rows].set(pt.switch(missing[rows], gaps[places], y.data[rows]))
+        y = y[missing.nonzero()].set(gaps)
+    parts = equations.log_densities(today - equations.means(equations.lags(y)))
+    days = np.arange(len(table))
+    return Factor(rv.name, parts, parts, rows=[days.repeat(table.shape[1]), days])
+
+
+def _whole(rv: TensorVariable) -> TensorVariable:
+    """The declared variable, if PyMC has split it into its observed values and its gaps."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
+def _with_gaps(model: pm.Model, rv: TensorVariable) -> np.ndarray:
+    """The data of that variable, with NaN in the gaps."""
+    if rv is _whole(rv):
+        return _observed(model, rv)
+    mask = evaluate([rv.owner.inputs[1]], {})[rv.owner.inputs[1]]
+    table = np.full(mask.shape, np.nan)
+    table[~mask] = _observed(model, rv)
+    return table
 
 
 def _normal_rows(model: pm.Model, rv: TensorVariable) -> Rows | None:
-    """An observed variable as rows of a multivariate normal, if that is what it is."""
-    partial = isinstance(rv.owner.op, PartialObservedRV)
-    node = rv.owner.inputs[0].owner if partial else rv.owner
-    if not isinstance(node.op, pm.MvNormal) or node.default_output().ndim != 2:
+    """An observed variable as rows of a multivariate normal or t, if that is what it is."""
+    node = _whole(rv).owner
+    if not isinstance(node.op, (pm.MvNormal, pm.MvStudentT)) or node.default_output().ndim != 2:
         return None
-    observed = _observed(model, rv)
-    if partial:
-        mask = evaluate([rv.owner.inputs[1]], {})[rv.owner.inputs[1]]
-        seen, observed = observed, np.full(mask.shape, np.nan)
-        observed[~mask] = seen
-    return Rows.of(observed, *model.replace_rvs_by_values(node.op.dist_params(node)))
+    return Rows.of(_with_gaps(model, rv), *model.replace_rvs_by_values(node.op.dist_params(node)))

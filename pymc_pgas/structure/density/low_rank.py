@@ -32,7 +32,7 @@ class LowRank(NamedTuple):
 def with_factors(rows: Rows, point: Mapping[Any, np.ndarray]) -> LowRank | None:
     """`point` must have no special values, such as zeros."""
     days, assets = rows.observed.shape
-    if rows.matrix.broadcastable[0] or days == assets:
+    if rows.matrix.broadcastable[0] or days == assets or rows.nu is not None:
         return None
     try:
         found = evaluate([rows.matrix, rows.scale], point)

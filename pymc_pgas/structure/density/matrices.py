@@ -1,4 +1,4 @@
-"""Products, cumulative sums, Cholesky factors and triangular solves, written out by element."""
+"""Products, cumulative sums, Cholesky factors, solves and determinants, written out by element."""
 
 import functools
 from collections.abc import Callable
@@ -11,8 +11,8 @@ from pymc_pgas.structure.density.expressions import Expression, apply, combine
 
 #: The longest sum, and the largest matrix to factor or solve by, that are written out.
 LONGEST, LARGEST = 64, 12
-#: The same for a product with a vector, as in a regression.
-WIDEST = 256
+#: The same for a product with a vector, as in a regression; and for a determinant.
+WIDEST, LARGEST_DETERMINANT = 256, 32
 
 Entries = Callable[..., Expression]
 
@@ -44,7 +44,7 @@ def common(labels: np.ndarray) -> int:
 
 def read(source: Source, name: str, node: Apply, index: np.ndarray) -> Expression | None:
     """The elements of a node's output, if it is one of the ops here and is small enough."""
-    if name not in ("Dot", "CumOp", "Cholesky", "SolveTriangular"):
+    if name not in ("Dot", "CumOp", "Cholesky", "SolveTriangular", "Det"):
         return None
     op, first = getattr(node.op, "core_op", node.op), node.inputs[0]
     shape = source.shapes[node.outputs[0]]
@@ -58,6 +58,9 @@ def read(source: Source, name: str, node: Apply, index: np.ndarray) -> Expressio
         return combine("add" if op.mode == "add" else "multiply", parts)
 
     size = source.shapes[first][-1]
+    if name == "Det":
+        entries = _entries(source, first, position)
+        return _determinant([[entries(i, j) for j in range(size)] for i in range(size)])
     most = LARGEST if name != "Dot" else WIDEST if _is_regression(source, node) else LONGEST
     if not 0 < size <= most or first.ndim < 2:
         return None
@@ -90,6 +93,24 @@ def _entries(source: Source, var: Variable, batch: list[np.ndarray]) -> Entries:
     shape = source.shapes[var]
     leading = [axis if length > 1 else 0 for axis, length in zip(batch, shape, strict=False)]
     return lambda *last: source.read(var, np.ravel_multi_index((*leading, *last), shape))
+
+
+def _determinant(rows: list[list[Expression]]) -> Expression | None:
+    """By Gaussian elimination. Known zeros are passed over, so a triangle's is its diagonal's."""
+    if all(x.number == 0 for k, row in enumerate(rows) for x in row[k + 1 :]):
+        rows = [list(column) for column in zip(*rows, strict=True)]
+    pivots, steps = [], 0
+    while rows:
+        k = next((k for k, row in enumerate(rows) if row[0].number != 0), 0)
+        pivot, *top = rows.pop(k)
+        pivots.append(pivot * -1 if k % 2 else pivot)
+        for i, (first, *rest) in enumerate(rows):
+            ratio, steps = first / pivot, steps + (first.number != 0) * len(rest)
+            pairs = zip(rest, top, strict=True)
+            rows[i] = [x if 0 in (first.number, y.number) else x - ratio * y for x, y in pairs]
+        if steps > LARGEST_DETERMINANT**3 / 3:
+            return None
+    return combine("multiply", pivots)
 
 
 def _cholesky(matrix: Entries) -> Entries:

@@ -1,4 +1,4 @@
-"""Multivariate normal observations: a cheaper form of their density, and gaps within a row."""
+"""Multivariate normal or t observations: a cheaper form of their density, and gaps in a row."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,8 @@ from pymc_pgas.structure.evaluate import is_elementwise
 
 #: Up to this many patterns of gaps each get a Cholesky factor. Past it, each incomplete row does.
 MOST_PATTERNS = 16
+#: Beside a mean that moves, a larger factor is not written out: its gradient would be, every day.
+_LARGEST_IN_A_REGRESSION = 4
 
 
 def separate(matrix: TensorVariable) -> tuple[TensorVariable, TensorVariable]:
@@ -75,30 +77,34 @@ def _multiplied(matrix: TensorVariable) -> list[TensorVariable]:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Rows y_t ~ N(mean_t, scale_t × matrix). Entries that were not observed are NaN."""
+    """Rows y_t ~ N(mean_t, scale_t × matrix), or a t's with `nu`. Unobserved entries are NaN."""
 
     observed: np.ndarray
     mean: TensorVariable
     scale: TensorVariable
     matrix: TensorVariable
     regression: bool  # whether the mean changes from row to row
+    nu: TensorVariable | None
 
     @classmethod
-    def of(cls, observed: np.ndarray, mean: TensorVariable, cov: TensorVariable) -> "Rows":
+    def of(cls, observed: np.ndarray, *parameters: TensorVariable) -> "Rows":
+        """From those of PyMC's operation, in which a t's degrees of freedom come first."""
+        *first, mean, cov = parameters
+        nu = pt.broadcast_to(first[0], observed.shape[:1]) if first else None
         scale, matrix = separate(pt.atleast_Nd(cov, n=3))
         if is_elementwise(mean, ps.Second):
             # PyMC has broadcast it against the covariances, which would be worked out for that.
             mean = mean.owner.inputs[1]
         regression = mean.ndim == 2 and not mean.broadcastable[0]
         scale = pt.broadcast_to(scale[:, 0, 0], observed.shape[:1])
-        return cls(observed, pt.broadcast_to(mean, observed.shape), scale, matrix, regression)
+        return cls(observed, pt.broadcast_to(mean, observed.shape), scale, matrix, regression, nu)
 
     def groups(self) -> list[np.ndarray]:
         """The rows that have data, in groups that share a formula."""
         seen = ~np.isnan(self.observed)
         patterns, kind = np.unique(seen, axis=0, return_inverse=True)
-        if len(patterns) > MOST_PATTERNS:
-            kind = np.where(seen.all(axis=1), 0, 1)
+        # In NumPy 2.0.0 the kinds are a column.
+        kind = np.where(len(patterns) > MOST_PATTERNS, ~seen.all(axis=1), kind.ravel())
         groups = [np.flatnonzero((kind == k) & seen.any(axis=1)) for k in np.unique(kind)]
         return [rows for rows in groups if len(rows)]
 
@@ -110,8 +116,8 @@ class Rows:
         count, scale = seen.sum(axis=1), self.scale[rows]
         residuals = pt.switch(seen, np.nan_to_num(self.observed[rows]) - self.mean[rows], 0)
         # A large matrix is inverted apart from the residuals, which then stay readable.
-        large = seen.shape[1] > LARGEST
-        if large and seen.all() and (mixed := mixed_variances(self.matrix)):
+        large = seen.shape[1] > LARGEST and seen.all() and self.nu is None
+        if large and (mixed := mixed_variances(self.matrix)):
             z, variances = residuals @ pt.linalg.inv(mixed[0]).T, scale[:, None] * mixed[1][rows]
             terms = z * z / variances + pt.log(2 * np.pi * variances)
             return -0.5 * terms.sum(axis=-1) - pt.log(abs(pt.linalg.det(mixed[0])))
@@ -119,37 +125,48 @@ class Rows:
         if not seen.all():
             pattern = seen[:1] if (seen == seen[0]).all() else seen
             matrix = pt.switch(_pairs(pattern), matrix, np.eye(seen.shape[1]))
-        if matrix.broadcastable[0]:
-            factor = pt.linalg.cholesky(matrix[0])
-            if large and self.regression:
-                inverse = pt.linalg.solve_triangular(factor, np.eye(seen.shape[1]), lower=True)
-                z = residuals @ (np.tri(seen.shape[1]) * inverse).T
-            else:
-                z = pt.linalg.solve_triangular(factor, residuals.T, lower=True).T
-        else:
+        if not matrix.broadcastable[0]:
             factor = pt.linalg.cholesky(matrix)
             z = pt.linalg.solve_triangular(factor, residuals, lower=True, b_ndim=1)
-        half_log_det = pt.log(pt.diagonal(factor, axis1=-2, axis2=-1)).sum(axis=-1)
+            diagonal = pt.diagonal(factor, axis1=-2, axis2=-1)
+        elif self.regression and seen.shape[1] > _LARGEST_IN_A_REGRESSION:
+            inverse = pt.linalg.inv(pt.linalg.cholesky(matrix[0]))
+            z, diagonal = residuals @ (np.tri(seen.shape[1]) * inverse).T, 1 / pt.diagonal(inverse)
+        else:
+            factor = pt.linalg.cholesky(matrix[0])
+            z = pt.linalg.solve_triangular(factor, residuals.T, lower=True).T
+            diagonal = pt.diagonal(factor)
+        half_log_det = pt.log(diagonal).sum(axis=-1)
         squares = (z * z).sum(axis=-1) / scale
+        if self.nu is not None:
+            nu = self.nu[rows]
+            # One count for all the rows keeps the gamma functions out of the loop over days.
+            half = (nu + (count[0] if np.ptp(count) == 0 else count)) / 2
+            peak = pt.gammaln(half) - pt.gammaln(nu / 2) - count / 2 * pt.log(np.pi * nu)
+            return peak - half * pt.log1p(squares / nu) - count / 2 * pt.log(scale) - half_log_det
         return -0.5 * (squares + count * (pt.log(scale) + np.log(2 * np.pi))) - half_log_det
 
     def _matrix(self, rows: np.ndarray) -> TensorVariable:
         return self.matrix if self.matrix.broadcastable[0] else self.matrix[rows]
 
     def gap_parameters(self) -> list[TensorVariable]:
-        """What `draw_gaps` needs: the mean, scale and matrix of the incomplete rows."""
+        """What `draw_gaps` needs: the mean, scale, matrix and nu of the incomplete rows."""
         rows = np.flatnonzero(np.isnan(self.observed).any(axis=1))
-        return [self.mean[rows], self.scale[rows], self._matrix(rows)]
+        nu = pt.zeros(0) if self.nu is None else self.nu[rows]
+        return [self.mean[rows], self.scale[rows], self._matrix(rows), nu]
 
-    def draw_gaps(
-        self, rng: np.random.Generator, mean: np.ndarray, scale: np.ndarray, matrix: np.ndarray
-    ) -> np.ndarray:
+    def draw_gaps(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         """Draw the missing entries given the rest: draw whole rows, then correct by regression."""
         observed = self.observed[np.isnan(self.observed).any(axis=1)]
-        seen = ~np.isnan(observed)
+        (mean, scale, matrix, nu), seen = parameters, ~np.isnan(observed)
+        known = np.where(_pairs(seen), matrix, np.eye(seen.shape[1]))
+        if self.nu is not None:
+            # A t is a normal given its mixing variable, of which the seen entries say something.
+            errors = np.where(seen, observed - mean, 0)[..., None]
+            squares = (errors * np.linalg.solve(known, errors)).sum(axis=(1, 2))
+            scale = (nu * scale + squares) / rng.chisquare(nu + seen.sum(axis=1))
         noise = np.linalg.cholesky(matrix) @ rng.standard_normal((*seen.shape, 1))
         rows = mean + np.sqrt(scale)[:, None] * noise[..., 0]
-        known = np.where(_pairs(seen), matrix, np.eye(seen.shape[1]))
         surprise = np.linalg.solve(known, np.where(seen, observed - rows, 0)[..., None])
         return (rows + (matrix @ surprise)[..., 0])[~seen]
 

@@ -11,15 +11,18 @@ from scipy import special
 
 from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
-from pymc_pgas.structure.density.scalars import Native
+from pymc_pgas.structure.density.scalars import Interpreted, Native
 from pymc_pgas.structure.density.translator import Translator, upstream
 from pymc_pgas.structure.evaluate import evaluate
 
 
 class Evaluator:
-    """A function from the flat point to some expressions' values. Constant parts are done once."""
+    """A function from the flat point to some expressions' values. Constant parts are done once.
 
-    def __init__(self, outputs: Sequence[Expression]) -> None:
+    With `interpret`, a function that has no form for arrays is run an element at a time.
+    """
+
+    def __init__(self, outputs: Sequence[Expression], interpret: bool = False) -> None:
         nodes = list(walk(outputs))
         place = {node: k for k, node in enumerate(nodes)}
         self._outputs = [place[node] for node in outputs]
@@ -28,14 +31,16 @@ class Evaluator:
         self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         for node in nodes:
             if node.args:
-                function, args = array_function(node), [place[arg] for arg in node.args]
+                slow = interpret and isinstance(node.payload, Interpreted)
+                function = _each(node.payload) if slow else array_function(node)
+                args = [place[arg] for arg in node.args]
                 if any(self._known[k] is None for k in args):
                     self._steps.append((place[node], function, args))
                 else:
                     with np.errstate(all="ignore"):
                         self._known[place[node]] = function(*(self._known[k] for k in args))
 
-    def __call__(self, values: np.ndarray) -> list[Any]:
+    def __call__(self, values: Any) -> list[Any]:
         found = self._known.copy()
         for k, index in self._reads:
             found[k] = values[index]
@@ -47,14 +52,19 @@ class Evaluator:
 class Total:
     """A function from the flat point to the sum of some terms."""
 
-    def __init__(self, terms: Sequence[Term]) -> None:
+    def __init__(self, terms: Sequence[Term], interpret: bool = False) -> None:
         algebra = Algebra()
         expressions = [algebra.copy(term.expression) for term in terms]
-        self._evaluate = Evaluator(expressions)
+        self._evaluate = Evaluator(expressions, interpret)
         self._repeats = [1 if x.varies else t.rows for x, t in zip(expressions, terms, strict=True)]
 
     def __call__(self, values: np.ndarray) -> float:
         return sum(n * x.sum() for n, x in zip(self._repeats, self._evaluate(values), strict=True))
+
+    def rows(self, values: np.ndarray) -> np.ndarray:
+        """The parts of that sum."""
+        parts = (n * x for n, x in zip(self._repeats, self._evaluate(values), strict=True))
+        return np.concatenate([[], *parts], axis=None)
 
 
 class TensorEvaluator:
@@ -86,7 +96,9 @@ class TensorEvaluator:
             return [np.array(found[var], var.dtype) for var in self._outputs]
         results = [np.empty(s, v.dtype) for s, v in zip(self._shapes, self._outputs, strict=True)]
         values = np.concatenate([point[name] for name in self.names], axis=None, dtype=float)
-        for (k, place), part in zip(self._places, self._evaluate(values), strict=True):
+        with np.errstate(all="ignore"):
+            parts = self._evaluate(values)
+        for (k, place), part in zip(self._places, parts, strict=True):
             results[k].reshape(-1)[place] = part
         return results
 
@@ -105,6 +117,16 @@ def array_function(node: Expression) -> Callable[..., Any]:
         if isinstance(function := getattr(library, node.payload.name, None), np.ufunc):
             return function
     raise NotImplementedError(f"{node.payload.name} has no form for arrays")
+
+
+def _each(interpreted: Interpreted) -> Callable[..., Any]:
+    def one(*args: float) -> float:
+        try:
+            return float(interpreted.function(*args))
+        except (ArithmeticError, ValueError):
+            return np.nan
+
+    return np.vectorize(one, otypes=[float])
 
 
 def _as_numbers(test: np.ufunc, *args: Any) -> Any:

@@ -1,13 +1,13 @@
 """Cuts terms down to the rows that read some entries, in time that grows with those rows alone."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, union, walk
+from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, apply, union, walk
 
 
 def take_rows(term: Term, rows: np.ndarray) -> Term:
@@ -48,6 +48,26 @@ def rows_without(term: Term, entries: np.ndarray) -> Term | None:
     for index in term.indices:
         reads |= np.isin(index, entries)
     return None if reads.all() else take_rows(term, np.flatnonzero(~reads))
+
+
+def with_entries_changed(
+    term: Term, changes: Sequence[tuple[np.ndarray, str, Expression]]
+) -> Iterator[Term]:
+    """A term in which each change, (entries, operation, operand), is applied to what it reads."""
+
+    def which(index: np.ndarray) -> np.ndarray:
+        return np.select([np.isin(index, c[0]) for c in changes], range(len(changes)), -1)
+
+    # Rows that meet different changes no longer share a formula.
+    labels = [np.zeros(term.rows), *(np.broadcast_to(which(i), term.rows) for i in term.indices)]
+    kinds = np.unique(labels, axis=1, return_inverse=True)[1].ravel()
+    for part in (take_rows(term, np.flatnonzero(kinds == kind)) for kind in np.unique(kinds)):
+        new: dict[Expression, Expression] = {}
+        for node in part.nodes:
+            new[node] = Expression(node.op, tuple(new[arg] for arg in node.args), node.payload)
+            if node.op == "value" and (k := which(node.payload).max()) >= 0:
+                new[node] = apply(changes[k][1], node, changes[k][2])
+        yield replace(part, expression=new[part.expression])
 
 
 class RowFinder:

@@ -11,6 +11,7 @@ What cannot be read is *opaque*: PyTensor evaluates it, and the steps move none 
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from pymc_pgas.structure.density import matrices
+from pymc_pgas.structure.density import indexing, matrices
 from pymc_pgas.structure.density.expressions import Arrays, Expression, Term, apply, combine
 from pymc_pgas.structure.density.matrices import LONGEST, Split, common
 from pymc_pgas.structure.density.scalars import Interpreted, translate
@@ -98,15 +99,10 @@ class Translator:
     def size(self, var: Variable) -> int:
         return math.prod(self.shapes[var])
 
-    def terms(self, name: str, var: Variable, whole: bool) -> list[Term]:
-        """The sum of a tensor of log densities, with the checks on its parameters.
-
-        If `whole`, each element stays one term even if it is a sum.
-        """
+    def terms(self, name: str, var: Variable) -> list[Term]:
+        """The sum of a tensor of log densities, with the checks on its parameters."""
         terms = [
-            Term(name, expression * weight, len(index), index if part is var else None)
-            for part, weight in ([(var, 1.0)] if whole else self._addends(var, 1.0))
-            for expression, index in self.elements(part)
+            Term(name, expression, len(index), index) for expression, index in self.elements(var)
         ]
         # A check on a whole array is a check on each element, so it ties no times together.
         while self._checks:
@@ -127,24 +123,6 @@ class Translator:
             return self.read(var, 0)
         labels = np.arange(self.size(var)).reshape(self.shapes[var])
         return self.read(var, np.broadcast_to(labels, shape)[np.unravel_index(index, shape)])
-
-    def _addends(self, var: Variable, weight: float) -> Iterator[tuple[Variable, float]]:
-        """Take apart the outermost sums, so that a summed likelihood gets its times back."""
-        node = var.owner if var in self._free else None
-        free = [part for part in node.inputs if part in self._free] if node else []
-        scalar = node is not None and self.size(var) == 1
-        if node and (op_name(node) in ("Sum", "ViewOp") or is_elementwise(var, ps.Identity)):
-            yield from self._addends(node.inputs[0], weight)
-        elif scalar and is_elementwise(var, ps.Add | ps.Sub | ps.Neg):
-            *first, last = var.owner.inputs
-            for part in first:
-                yield from self._addends(part, weight)
-            yield from self._addends(last, weight if is_elementwise(var, ps.Add) else -weight)
-        elif scalar and is_elementwise(var, ps.Mul) and len(free) == 1:
-            factors = [self.constants[p].item() for p in var.owner.inputs if p not in free]
-            yield from self._addends(free[0], weight * math.prod(factors))
-        else:
-            yield var, weight
 
     def elements(self, var: Variable) -> Iterator[tuple[Expression, np.ndarray]]:
         """All of a tensor, in groups of rows that each have one formula."""
@@ -225,7 +203,10 @@ class Translator:
         sources = list(range(2 if name in _WRITING else 1))
         if name == "Join":
             sources = [k for k, part in enumerate(node.inputs) if part.ndim > 0]
-        if any(part in self._free for k, part in enumerate(node.inputs) if k not in sources):
+        random = [k for k, x in enumerate(node.inputs) if k not in sources and x in self._free]
+        if random and name.startswith("AdvancedSubtensor"):
+            return indexing.read(self, var, random, partial(self._run, var), index)
+        if random:
             return None
         ends = np.cumsum([self.size(node.inputs[k]) for k in sources])
         labels = {

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_pgas.structure.density.expressions import Expression, Term, entries_of
-from pymc_pgas.structure.gaussian.linear import Product
-from pymc_pgas.structure.gaussian.squares import (
+from pymc_pgas.structure.density.squares import (
     NotQuadraticError,
     Slot,
     Square,
@@ -15,6 +14,7 @@ from pymc_pgas.structure.gaussian.squares import (
     expressions_of,
 )
 from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.reading.products import Product
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +45,12 @@ class Block:
                 continue
             places = np.argsort(product.results, axis=None)[slot.entries - product.results.min()]
             days, columns = np.unravel_index(places, product.results.shape)
-            for entries, regressor in zip(product.entries, product.matrix.T, strict=True):
-                yield Slot(entries[columns], slot.data * regressor[days], slot.factor)
+            regressors = product.matrix[days].T, product.gaps[days].T
+            for entries, known, gaps in zip(product.entries, *regressors, strict=True):
+                if gaps.max() < 0:
+                    yield Slot(entries[columns], slot.data * known, slot.factor)
+                else:
+                    yield Slot(entries[columns], slot.data, slot.factor * _filled(known, gaps))
 
     def _product_of(self, slot: Slot) -> Product | None:
         inside = (
@@ -72,6 +76,12 @@ class Block:
         """The entries that the block's distribution depends on, through these terms or any."""
         chosen = self.squares if terms is None else terms
         return entries_of(expressions_of([s for term in chosen for s in self.squares[term]]))
+
+
+def _filled(known: np.ndarray, gaps: np.ndarray) -> Expression:
+    """A regressor with entries in its gaps."""
+    missing, numbers = (Expression("data", (), x * 1.0) for x in (gaps >= 0, known))
+    return numbers + missing * Expression("value", (), np.where(gaps < 0, gaps.max(), gaps))
 
 
 NO_BLOCK = Block([], np.zeros(0, int), {}, {}, [])
@@ -102,10 +112,25 @@ class BlockFinder:
         whole = [*names, *(n for p in products for n in self._reading.owners(p.entries.ravel()))]
         if (whole := list(dict.fromkeys(whole))) != names:
             return self.block(whole)
-        entries, inside = self._reading.entries(names), np.zeros(self._reading.length, bool)
+        if any(np.isin(p.gaps, self._reading.entries(names)).any() for p, _ in self._products):
+            return None  # The squares would leave out what they do through the product.
+        terms = dict.fromkeys(term for name in names for term in self._terms[name])
+        return self.squared(names, self._reading.entries(names), terms, products)
+
+    def part(self, entries: np.ndarray) -> Block | None:
+        """Any entries, even a product's gaps, as a block of only the rows that read them."""
+        products = [p for p, _ in self._products if np.isin(p.gaps, entries).any()]
+        moved = (p.results[np.isin(p.gaps, entries).any(axis=1)] for p in products)
+        terms = self._reading.rows_reading(np.concatenate([entries, *moved], axis=None)).values()
+        return self.squared(self._reading.owners(entries), entries, terms, products)
+
+    def squared(
+        self, names: list[str], entries: np.ndarray, terms: Iterable[Term], products: list[Product]
+    ) -> Block | None:
+        """Some entries as a block of just these terms, if they are squares."""
+        inside = np.zeros(self._reading.length, bool)
         inside[np.concatenate([entries, *(p.results for p in products)], axis=None)] = True
         squarer = Squarer(inside)
-        terms = dict.fromkeys(term for name in names for term in self._terms[name])
         try:
             sums = {term: squarer.split(term) for term in terms}
         except NotQuadraticError:

@@ -9,8 +9,8 @@ from scipy import special
 
 from pymc_pgas.structure.density.expressions import Expression, Term, walk
 from pymc_pgas.structure.density.numeric import array_function
+from pymc_pgas.structure.density.squares import expressions_of
 from pymc_pgas.structure.gaussian.blocks import Block
-from pymc_pgas.structure.gaussian.squares import expressions_of
 
 #: Some entries of the flat point, each with a value for every particle.
 Known = Mapping[int, np.ndarray]

@@ -1,1 +1,0 @@
-"""The filters that walk a model's days, for scores, PIT values and backtests."""

@@ -1,0 +1,1 @@
+"""A fit beside a model of more days: whether they agree, and the draws carried forward."""

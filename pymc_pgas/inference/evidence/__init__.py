@@ -1,1 +1,0 @@
-"""Unbiased estimates of the density of the data, with every constant."""

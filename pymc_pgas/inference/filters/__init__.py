@@ -1,1 +1,0 @@
-"""The particle filters that take a model a day at a time, and so use only the past."""

@@ -1,1 +1,0 @@
-"""The moves of a chain: one file for each kind."""

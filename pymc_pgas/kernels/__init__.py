@@ -1,1 +1,0 @@
-"""The numerical core: particle filter, Gaussian guide, Metropolis moves, adaptation."""

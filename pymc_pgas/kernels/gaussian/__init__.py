@@ -1,1 +1,0 @@
-"""Gaussian blocks: their precision, their draws, and moves with them integrated out."""

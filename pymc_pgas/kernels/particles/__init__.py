@@ -1,1 +1,0 @@
-"""The particle filter for one path, and the guide that it follows."""

@@ -1,1 +1,0 @@
-"""Proposals for a path and its parameters, and their tuning."""

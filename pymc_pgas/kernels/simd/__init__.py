@@ -1,1 +1,0 @@
-"""Arithmetic and random numbers on eight doubles at once."""

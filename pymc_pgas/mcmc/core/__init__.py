@@ -1,0 +1,1 @@
+"""What all model families share: updates and their combinators, rules, and the warm-up."""

@@ -1,0 +1,1 @@
+"""Blocks of variables that are jointly Gaussian given the rest of a model."""

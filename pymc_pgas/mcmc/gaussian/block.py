@@ -1,0 +1,135 @@
+"""Exact draws of a Gaussian block, and moves of its scales with it integrated out."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from pymc_pgas.mcmc.core.update import Chain, Update
+from pymc_pgas.mcmc.core.warmup import Window
+from pymc_pgas.mcmc.gaussian.kernels.collapsed import read_point
+from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import anneal, move_and_draw
+from pymc_pgas.mcmc.gaussian.marginal import Marginal
+from pymc_pgas.mcmc.gaussian.tuning import Tuner
+from pymc_pgas.numerics.jit import load_kernels
+
+#: How many draws in a row may fail: at the start, where factors at zero leave flat loadings free;
+#: and later, where a scale may pass very near zero.
+_FIRST_FAILURES, _LATER_FAILURES = 5, 100
+
+
+@dataclass(eq=False)
+class GaussianUpdate(Update):
+    """A block pins down its own scales far more tightly than the data do, as a path does σ.
+
+    So they move on their density with the block integrated out, by Hamiltonian Monte Carlo. The
+    block is then drawn at once, from its sparse precision (Rue 2001; Chan and Jeliazkov 2009).
+    """
+
+    marginal: Marginal
+    #: In each draw, if the scales include a path: one trajectory in five is turned back.
+    trajectories: int = field(default=2, kw_only=True)
+
+    @property
+    def name(self) -> str:
+        if not len(self.marginal.scales.entries):
+            return "Precision sampler"
+        if not self.marginal.names:
+            return "Hamiltonian Monte Carlo, non-centred"
+        return "Collapsed Hamiltonian Monte Carlo, then the precision sampler"
+
+    @property
+    def moves(self) -> np.ndarray:
+        return np.append(self.marginal.layout.entries, self.marginal.scales.entries)
+
+    @property
+    def draws(self) -> np.ndarray:
+        results = (product.results for product in self.marginal.products)
+        return np.concatenate([self.marginal.layout.entries, *results], axis=None)
+
+    def start(self, values: np.ndarray, chain: Chain) -> None:
+        load_kernels(gaussian=True)
+        self._density, self._motion, powers = self.marginal.arrays()
+        both = zip((self._density.still, self._density.moving), powers, strict=True)
+        self._heavy = [(s, np.flatnonzero(p >= 0), p[p >= 0]) for s, p in both if (p >= 0).any()]
+        self._failures, self._begun = 0, False
+        chain.redrawn.update(self.marginal.names, (s.name for s in self.marginal.scales.series))
+        self._tuner: Tuner | None = None
+        self._trajectories = self.trajectories if self.marginal.scales.series else 1
+        self._draw_mixing(values, chain.rng)
+        self._move(values, chain, 0.0, 0)
+
+    def step(self, values: np.ndarray, chain: Chain) -> None:
+        self._draw_mixing(values, chain.rng)
+        if len(self._motion.moved):
+            chain.reports["accept_rate"].append(self._move_scales(values, chain))
+        else:
+            self._move(values, chain, 0.0, 0)
+
+    def adapt(self, values: np.ndarray, chain: Chain, window: Window) -> None:
+        if self._tuner:
+            self._tuner.fit()
+
+    def annealer(
+        self, values: np.ndarray, chain: Chain, mean: np.ndarray, root: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], float], float]:
+        """Once tuned: `anneal` from this normal for θ, and a stage's cost in terms."""
+        assert self._tuner
+        self._motion.mean[:], self._motion.root[:] = mean, root
+        steps = math.ceil(1.2 / self._tuner.step_size.value)
+        given = self._density, self._motion, values.copy(), chain.stream, 1.2 / steps, steps
+        work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)
+        return partial(anneal.unchecked, *given), work
+
+    def _move_scales(self, values: np.ndarray, chain: Chain) -> float:
+        # It is made only now, since other updates take the scales to their mode as they start.
+        if not self._tuner:
+            families = self.marginal.scales.families()
+            self._tuner = Tuner(self._density, self._motion, families, values, chain.rng)
+        acceptance = self._move(values, chain, *self._tuner.trajectory())
+        if chain.tuning and not self._failures:
+            self._tuner.learn(values, acceptance)
+        return acceptance
+
+    def _move(self, values: np.ndarray, chain: Chain, step_size: float, steps: int) -> float:
+        count = min(steps, self._trajectories)
+        acceptance = move_and_draw.unchecked(
+            self._density, self._motion, values, chain.stream, step_size, steps, count
+        )
+        if not math.isnan(acceptance):
+            for product in self.marginal.products:
+                product.multiply(values)
+            self._failures, self._begun = 0, True
+            return acceptance
+        self._failures += 1
+        if self._failures > (_LATER_FAILURES if self._begun else _FIRST_FAILURES):
+            raise improper(self.marginal.names)
+        return 0.0
+
+    def _draw_mixing(self, values: np.ndarray, rng: np.random.Generator) -> None:
+        if not self._heavy:
+            return
+        read_point.unchecked(self._density, values, True)
+        work = self._density.work[0]
+        for squares, rows, powers in self._heavy:
+            sizes = work[squares.weight_places[rows]] * squares.residuals[rows] ** 2
+            squares.mixing[rows] = mixing_draws(work[powers], sizes, rng)
+
+
+def mixing_draws(powers: np.ndarray, sizes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The multipliers that turn a Student-t's terms, power × log1p(size), into a normal's.
+
+    (1 + q)^-c is the integral of u^(c-1) exp(-u (1 + q)), so u given q is a gamma.
+    """
+    return -rng.standard_gamma(0 - powers) / (1 + sizes)
+
+
+def improper(names: list[str]) -> ValueError:
+    return ValueError(
+        f"The posterior of {' and '.join(map(repr, names))} is improper or singular: the data and "
+        "the priors leave some combination of the entries free, as flat priors on collinear "
+        "regressors do. Give them proper priors of a plausible size, or drop the regressor that "
+        "repeats others."
+    )

@@ -1,0 +1,1 @@
+"""The compiled linear algebra and Hamiltonian moves of Gaussian blocks."""

@@ -1,0 +1,133 @@
+"""The model's density with a Gaussian block integrated out, its gradient, and the block's draw.
+
+    log p(rest) = log p(rest, the block's mean) - ½ log |Q|
+
+The squares that no move will change are `still`, and are summed once for all of an iteration.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_pgas.mcmc.gaussian.kernels import squares
+from pymc_pgas.mcmc.gaussian.kernels.squares import Squares
+from pymc_pgas.numerics.envelope import Envelope, at, factorise, invert, solve, solve_upper
+from pymc_pgas.numerics.jit import Floats, Indices, Matrix, Stream, formula, kernel, routine
+from pymc_pgas.numerics.lanes import address, call, load, store
+from pymc_pgas.numerics.random import normal_pair
+from pymc_pgas.numerics.vector import WIDTH
+
+#: Below this share, an entry's precision is rounding error.
+SINGULAR = 1e-13
+#: The compiled functions, in the order of `Collapsed.functions`, which ends with their context.
+FUNCTIONS = ("still", "moving", "moving_slopes", "transitions", "transition_slopes")
+STILL, MOVING, MOVING_SLOPES, TRANSITIONS, TRANSITION_SLOPES = range(len(FUNCTIONS))
+PRESENT, STILL_PULL, SHIFT, SPARE = range(4)
+
+
+class Collapsed(NamedTuple):
+    functions: Indices
+    work: Matrix  # the flat point and the compiled columns; and below each, the slope in it
+    rest: int  # the place of the sum of all that is no square
+    entries: Indices  # the block's, in the flat point
+    still: Squares
+    moving: Squares
+    envelope: Envelope
+    still_precision: Floats
+    vectors: Matrix  # as long as the block, with room for whole lanes
+    residuals: Floats  # at the block's mean
+
+
+@formula
+def run(density: Collapsed, function: int) -> None:
+    call(density.functions[function], (density.functions[-1], address(density.work, 0)))
+
+
+@formula
+def copy(source: Floats, target: Floats, count: int) -> None:
+    whole = count - count % WIDTH
+    for k in range(0, whole, WIDTH):
+        store(target, k, load(source, k))
+    for k in range(whole, count):
+        target[k] = source[k]
+
+
+@formula
+def fill_normal(stream: Stream, target: Floats, count: int) -> None:
+    """It may spoil the 15 elements that follow."""
+    for k in range(0, count, 2 * WIDTH):
+        first, second = normal_pair(stream)
+        store(target, k, first)
+        store(target, k + WIDTH, second)
+
+
+@kernel
+def read_point(density: Collapsed, values: Floats, moving: bool) -> None:
+    """Take in the flat point, and work out the still squares' weights and residuals, or all."""
+    work, present = density.work[0], density.vectors[PRESENT]
+    copy(values, work, len(values))
+    for k in range(len(density.entries)):
+        present[k] = values[at(density.entries[k])]
+    run(density, STILL)
+    squares.read(density.still, work, present)
+    if moving:
+        _read_moving(density)
+
+
+@formula
+def _read_moving(density: Collapsed) -> None:
+    density.work[0, density.rest] = 0.0
+    run(density, MOVING)
+    squares.read(density.moving, density.work[0], density.vectors[PRESENT])
+
+
+@routine
+def sum_still(density: Collapsed) -> None:
+    density.still_precision[:] = 0.0
+    pull = density.vectors[STILL_PULL]
+    pull[:] = 0.0
+    squares.accumulate(density.still, density.envelope.base, density.still_precision, pull)
+
+
+@routine
+def integrate(density: Collapsed) -> float:
+    """The log density at the point in `work`, or -inf if the block is singular there."""
+    envelope, shift = density.envelope, density.vectors[SHIFT]
+    _read_moving(density)
+    copy(density.still_precision, envelope.factor, len(envelope.factor))
+    copy(density.vectors[STILL_PULL], shift, len(shift))
+    squares.accumulate(density.moving, envelope.base, envelope.factor, shift)
+    logarithm, firmness = factorise(envelope)
+    if not firmness > SINGULAR:
+        return -np.inf
+    solve(envelope, shift)
+    result = squares.log_density(density.still, shift, density.residuals)
+    result += squares.log_density(density.moving, shift, density.residuals)
+    return result + density.work[0, density.rest] - 0.5 * logarithm
+
+
+@routine
+def differentiate(density: Collapsed) -> None:
+    """Fill in the slopes of what `integrate` has just returned."""
+    slopes, vectors = density.work[1], density.vectors
+    slopes[:] = 0.0
+    for k in range(len(density.entries)):
+        vectors[SPARE, k] = vectors[PRESENT, k] + vectors[SHIFT, k]
+    invert(density.envelope)
+    squares.differentiate(
+        density.moving, density.envelope, vectors[SPARE], density.residuals, slopes
+    )
+    run(density, MOVING_SLOPES)
+
+
+@routine
+def draw(density: Collapsed, values: Floats, stream: Stream) -> None:
+    """Draw the block from the distribution that `integrate` has just found."""
+    noise, size = density.vectors[SPARE], len(density.entries)
+    fill_normal(stream, noise, size)
+    for k in range(size):
+        noise[k] *= math.sqrt(density.envelope.reciprocals[k])
+    solve_upper(density.envelope, noise)
+    for k in range(size):
+        values[at(density.entries[k])] += density.vectors[SHIFT, k] + noise[k]

@@ -1,0 +1,229 @@
+"""Compiles the density of a block's scales with the block integrated out, and checks it."""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_pgas.compiler.vectorised import Column, compile_columns, padded
+from pymc_pgas.compiler.verification import verify_block
+from pymc_pgas.mcmc.gaussian.kernels import hamiltonian, innovations
+from pymc_pgas.mcmc.gaussian.kernels.collapsed import FUNCTIONS, Collapsed
+from pymc_pgas.mcmc.gaussian.kernels.daily import new_equations
+from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion
+from pymc_pgas.mcmc.gaussian.layout import Layout, Rows, slot_entries
+from pymc_pgas.numerics.jit import load_kernels
+from pymc_pgas.numerics.lanes import allocate
+from pymc_pgas.numerics.vector import WIDTH
+from pymc_pgas.structure.density.algebra import Algebra
+from pymc_pgas.structure.density.derivatives import gradient
+from pymc_pgas.structure.density.expressions import Expression, Term, combine, entries_of, walk
+from pymc_pgas.structure.density.numeric import Total
+from pymc_pgas.structure.density.rows import stack_rows
+from pymc_pgas.structure.density.squares import Square
+from pymc_pgas.structure.gaussian.blocks import Block
+from pymc_pgas.structure.reading import Reading
+from pymc_pgas.structure.reading.series import Series
+
+
+class Scales(NamedTuple):
+    """What moves with a block integrated out."""
+
+    coordinates: np.ndarray
+    series: Sequence[Series]
+
+    @property
+    def states(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(each.entries for each in self.series)])
+
+    @property
+    def entries(self) -> np.ndarray:
+        return np.append(self.states, self.coordinates)
+
+    def families(self) -> list[np.ndarray]:
+        """For each path, the numbers of the coordinates that set its transitions alone."""
+        reads = np.array([np.isin(self.coordinates, entries_of(s.law)) for s in self.series])
+        return (
+            [np.flatnonzero(own) for own in reads & (reads.sum(axis=0) == 1)] if len(reads) else []
+        )
+
+
+class Marginal:
+    def __init__(self, terms: Sequence[Term], length: int, block: Block, scales: Scales) -> None:
+        load_kernels(gaussian=True)
+        block = block.written_out()
+        self.names, self.products = block.names, block.products
+        self.scales, self.layout = scales, Layout(block)
+        columns = _Columns(length, scales.entries)
+        paths = {series.name for series in scales.series}
+        self._rows: tuple[list[Rows], list[Rows]] = [], []
+        for term in terms:
+            if term in block.squares:
+                moves = columns.moves(term.expression)
+                columns.add_rest(block.rests[term], term.rows)
+                for square in block.squares[term]:
+                    self._rows[moves].extend(columns.add_square(square, term.rows))
+            # The kernels know a path's own density from its transition.
+            elif not (term.name in paths and _reads(term, scales.states)):
+                columns.add_rest(term.expression, term.rows)
+        self._transitions = columns.add_transitions(scales.series)
+        self._rest, self._width = columns.rest, columns.width
+        self._code = compile_columns(columns.functions())
+
+    def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
+        """Room for one chain; and for the still and the moving rows, their powers' places."""
+        layout, (coordinates, series), moved = self.layout, self.scales, self.scales.entries
+        squares, powers = zip(*map(layout.bundled, self._rows), strict=True)
+        envelope = layout.envelope()
+        addresses, work = self._code.bind(FUNCTIONS, np.zeros((2, self._width)))
+        density = Collapsed(
+            np.array(addresses, np.int64),
+            work,
+            self._rest,
+            layout.entries,
+            squares[0],
+            squares[1],
+            envelope,
+            np.zeros(len(envelope.factor)),
+            np.zeros((4, len(layout.entries) + 2 * WIDTH)),
+            np.zeros(max(len(each.weights) for each in squares)),
+        )
+        paths, size = _grouped(series, self._transitions), len(coordinates)
+        vectors = allocate(5, paths.bounds[-1] + size // WIDTH + 3).reshape(5, -1)
+        none = new_equations(0, 0, 0)
+        motion = Motion(paths, none, coordinates, moved, np.zeros(size), np.eye(size), vectors)
+        return density, motion, list(powers)
+
+    def log_density(self) -> Callable[[np.ndarray], float]:
+        return functools.partial(_log_density, *self.arrays())
+
+    def verify(self, reading: Reading, values: np.ndarray, left_out: Sequence[Term] = ()) -> None:
+        own, rest = self.log_density(), Total(left_out)
+        moved = self.scales.entries, np.sort(self.layout.entries)
+        verify_block(reading, self.names, lambda x: own(x) + rest(x), values, *moved)
+
+
+def _grouped(series: Sequence[Series], transitions: np.ndarray) -> innovations.Paths:
+    """A spare lane borrows the parameters of its group's first path."""
+    lengths = np.array([each.length for each in series], np.int64)
+    members = np.full((0, WIDTH), -1)
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        members = np.append(members, [*alike, *[-1] * (-len(alike) % WIDTH)]).reshape(-1, WIDTH)
+    bounds = np.append(0, lengths[members[:, 0]].cumsum())
+    return innovations.Paths(
+        np.array([*(each.start for each in series), -1], np.int32)[members],
+        bounds,
+        transitions[np.where(members < 0, members[:, :1], members).ravel()],
+        allocate(bounds[-1], 2),
+        allocate(len(members)),
+        allocate(len(members), innovations.PARAMETERS),
+        allocate(bounds[-1], innovations.COLUMNS),
+    )
+
+
+def _log_density(
+    density: Collapsed, motion: Motion, powers: list[np.ndarray], values: np.ndarray
+) -> float:
+    """The model's own, with nothing integrated out, and up to a constant."""
+    hamiltonian.measure(density, motion, values)
+    work, paths = density.work[0], motion.paths
+    z = motion.vectors[hamiltonian.POSITION, : paths.bounds[-1] * WIDTH]
+    lengths, used = np.diff(paths.bounds).repeat(WIDTH), paths.starts.ravel() >= 0
+    sds = np.log(work[paths.transitions[used][:, [innovations.SIGMA, innovations.FIRST_SD]]])
+    total = work[density.rest] - 0.5 * z @ z - sds[:, 0] @ (lengths[used] - 1) - sds[:, 1].sum()
+    for squares, places in zip((density.still, density.moving), powers, strict=True):
+        terms, heavy = squares.weights * squares.residuals**2, places >= 0
+        total += terms[~heavy].sum() + work[places[heavy]] @ np.log1p(terms[heavy])
+    return total
+
+
+def _reads(term: Term, entries: np.ndarray) -> bool:
+    return any(np.isin(index, entries).any() for index in term.indices)
+
+
+class _Columns:
+    """Gives each number that the kernels need a place in `work`, after the flat point."""
+
+    def __init__(self, length: int, moved: np.ndarray) -> None:
+        self._algebra, self._moved = Algebra(), np.isin(np.arange(length), moved)
+        self.rest, self._end = length, length + WIDTH
+        self._columns: dict[Expression, Column] = {}
+        self._transitions: list[Column] = []
+        self._rests: list[Column] = []
+
+    @property
+    def width(self) -> int:
+        return self._end + WIDTH
+
+    def moves(self, expression: Expression) -> bool:
+        return any(self._moved[n.payload].any() for n in walk([expression]) if n.op == "value")
+
+    def add_rest(self, expression: Expression, rows: int) -> None:
+        if self.moves(expression):
+            self._rests.append(Column(self._algebra.copy(expression), rows, self.rest, adds=True))
+
+    def add_square(self, square: Square, rows: int) -> list[Rows]:
+        weight, offset, slots, power = square
+        if not slots:
+            size = weight * offset * offset
+            self.add_rest(power * self._algebra("log1p", size) if power else size, rows)
+            return []
+
+        def places(expression: Expression) -> np.ndarray:
+            # NaN in the data can only be in a row that has no weight.
+            if any(n.op == "data" and not np.isfinite(n.payload).all() for n in walk([expression])):
+                expression = self._algebra("where", power or weight, expression, 0.0)
+            return self._places(expression, rows)
+
+        none = np.full(rows, -1)
+        factors = [none if slot.factor.number == 1 else places(slot.factor) for slot in slots]
+        data = np.nan_to_num(np.column_stack([np.broadcast_to(s.data, rows) for s in slots]))
+        columns = places(weight), places(offset), self._places(power, rows) if power else none
+        return [Rows(slot_entries(square, rows), data, np.column_stack(factors), *columns)]
+
+    def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
+        """The places of each path's parameters. Those of one form share their code."""
+        places = np.zeros((len(series), innovations.PARAMETERS), np.int32)
+        for k, parts in enumerate(zip(*(each.law for each in series), strict=True)):
+            for members, stacked in stack_rows(parts):
+                column = self._column(stacked, len(members) if stacked.varies else 1)
+                places[members, k] = column.places + np.arange(column.rows)
+                self._transitions.append(column)
+        return places
+
+    def functions(self) -> dict[str, list[Column]]:
+        columns = self._columns.values()
+        moving = [column for column in columns if self.moves(column.expression)]
+        return {
+            "still": [column for column in columns if not self.moves(column.expression)],
+            "moving": moving + self._rests,
+            "moving_slopes": self._slopes(moving + self._rests),
+            "transitions": self._transitions,
+            "transition_slopes": self._slopes(self._transitions),
+        }
+
+    def _places(self, expression: Expression, rows: int) -> np.ndarray:
+        expression = self._algebra.copy(expression)
+        if expression not in self._columns:
+            self._columns[expression] = self._column(expression, rows if expression.varies else 1)
+        return self._columns[expression].places + np.arange(rows) * expression.varies
+
+    def _column(self, expression: Expression, rows: int) -> Column:
+        self._end += padded(rows)
+        return Column(self._algebra.copy(expression), rows, self._end - padded(rows))
+
+    def _slopes(self, columns: Iterable[Column]) -> list[Column]:
+        """The chain rule, from the slope in each column, which lies below it, to the point."""
+        parts: dict[int, list[Expression]] = {}
+        for expression, rows, place, adds in columns:
+            below: Any = self.width + place + np.arange(rows)
+            seeded = expression if adds else expression * self._algebra.leaf("value", below)
+            parts.setdefault(rows, []).append(seeded)
+        moved = np.pad(self._moved, (0, 2 * self.width - len(self._moved)))
+        return [
+            Column(slope, rows, self.width + leaf.payload, adds=True)
+            for rows, group in parts.items()
+            for leaf, slope in gradient(combine("add", group), moved).items()
+        ]

@@ -1,0 +1,1 @@
+"""Adaptive Metropolis moves of a few parameters, which every model family uses."""

@@ -1,0 +1,1 @@
+"""The guide: a Gaussian Markov chain that is close to a path's posterior."""

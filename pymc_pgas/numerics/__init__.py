@@ -1,0 +1,1 @@
+"""Vector arithmetic, random numbers, compiling, and the calling convention of densities."""

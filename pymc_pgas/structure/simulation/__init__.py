@@ -1,1 +1,0 @@
-"""Drawing from a model: a day at a time, and in its gaps."""
