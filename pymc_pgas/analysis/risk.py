@@ -100,12 +100,6 @@ def loss_quantile(losses: np.ndarray, levels: np.ndarray) -> np.ndarray:
     return np.quantile(losses, levels, axis=0, method="weibull")
 
 
-def loss_beyond(losses: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """The expected shortfall at each level, in a form that is also right when losses tie."""
-    pairs = zip(levels, loss_quantile(losses, levels), strict=True)
-    return np.array([q + (losses - q).clip(min=0).mean(axis=0) / (1 - p) for p, q in pairs])
-
-
 def check_levels(level: Levels) -> np.ndarray:
     levels = np.atleast_1d(np.asarray(level, dtype=float))
     if levels.ndim > 1 or not levels.size or not ((levels >= 0.5) & (levels < 1)).all():

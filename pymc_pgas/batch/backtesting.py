@@ -13,7 +13,7 @@ from pymc_pgas.analysis.filtering import check_memory
 from pymc_pgas.analysis.fits.consistency import daily_checksums
 from pymc_pgas.analysis.fits.days import declared
 from pymc_pgas.analysis.fits.results import RandomSeed, check_count
-from pymc_pgas.analysis.updates.predictions import own_lags
+from pymc_pgas.analysis.updates.predictions import check_no_regressors
 from pymc_pgas.analysis.validation import daily_tests
 from pymc_pgas.batch.fitting import ModelBuilder, built, check_fit_options
 from pymc_pgas.batch.stretches import QUANTILES, Design, Stretch, rows_of, run_stretch
@@ -29,7 +29,9 @@ from pymc_pgas.statespace.day import Day
 from pymc_pgas.structure.centring.reparameterisation import centred
 from pymc_pgas.structure.dimensions import dimensions, labelled, series_name
 from pymc_pgas.structure.observations import shape_of
+from pymc_pgas.structure.reading import reading_for
 
+_TUNE_FOR_ONE_PATH = 250
 #: Each day's results, by the dimension that they have beside time, the horizon and the series.
 _DAILY = dict.fromkeys(["mean", "sd", "crps", "pit", "log_density"], ()) | {
     "quantiles": ("quantile",),
@@ -93,7 +95,8 @@ def backtest(
     particles : int, default 20000
         The number of futures in each forecast.
     executor, cores, random_seed, progressbar, **sample_kwargs
-        As for `fit_many`, with a task for each refit, and one chain by default.
+        As for `fit_many`, with a task for each refit, and one chain by default. A model with
+        one path is tuned for 250 draws.
 
     Returns
     -------
@@ -125,16 +128,16 @@ def backtest(
     particles = check_count("particles", particles, least=int(np.ceil(1 / (1 - levels.max()))))
     day = _day_of(built(model, data))
     name, returns = _returns(day, data, var_name, train, model)
-    if horizons.max() > 1:
-        own_lags(day, known_ahead)  # to refuse before any fit
+    if horizons.max() > 1 and not known_ahead:
+        check_no_regressors(day)
     size = 8 * particles * day.width * (20 + 3 * horizons.max())
     check_memory(size, f"`particles`={particles:,}", "Use fewer")
     held = None if weights is None else _weights(weights, returns, train, day.model)
 
     width, options = train if window == "rolling" else None, {"chains": 1, **sample_kwargs}
-    design = Design(
-        model, name, width, horizons, cumulative, known_ahead, levels, particles, options
-    )
+    if len(reading_for(day.model).series) == 1:
+        options.setdefault("tune", _TUNE_FOR_ONE_PATH)
+    design = Design(model, name, width, horizons, cumulative, levels, particles, options)
     tasks = _tasks(design, data, range(train, len(data), stride), held, root_seed(random_seed))
     outcomes = run_tasks(
         run_stretch,

@@ -21,6 +21,8 @@ from pymc_pgas.structure.paths import is_ar1
 from pymc_pgas.structure.time.timeline import timeline_for
 
 ModelBuilder = Callable[[Any], pm.Model]
+#: The attribute of a posterior that holds its greatest R-hat.
+WORST_R_HAT = "worst_r_hat"
 #: R-hat may pass its usual bound by this over the number of draws, as it does by chance.
 _USUAL, _CHANCE = 1.01, 50
 
@@ -69,7 +71,8 @@ def sample(model: pm.Model, seed: Any, options: Mapping[str, Any]) -> Any:
     sizes = posterior(idata).sizes
     if sizes["chain"] < options["chains"] or sizes["draw"] < options["draws"]:
         raise KeyboardInterrupt
-    name, worst = worst_r_hat(idata, model)
+    name, worst = _worst_r_hat(idata, model)
+    idata.posterior.attrs[WORST_R_HAT] = worst
     if worst > _USUAL + _CHANCE / (sizes["chain"] * sizes["draw"]):
         warnings.warn(
             f"The chains have not converged: the R-hat of {name!r} is {worst:.2f}. Raise `draws` "
@@ -89,7 +92,7 @@ def _needs_asking(model: pm.Model) -> bool:
     return False
 
 
-def worst_r_hat(idata: Any, model: pm.Model) -> tuple[str, float]:
+def _worst_r_hat(idata: Any, model: pm.Model) -> tuple[str, float]:
     """Among the parameters and the last states. Over paths it would cost more than the fit."""
     draws = posterior(idata)
     try:

@@ -4,18 +4,18 @@
 one model holds the whole stretch, and each day sees only its own and the earlier rows of it.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from pymc_pgas.analysis import risk
 from pymc_pgas.analysis.fits.parameters import parameter_names
 from pymc_pgas.analysis.updates.carrying import effective_draws, fewest_draws
+from pymc_pgas.analysis.updates.densities import Outcome
 from pymc_pgas.analysis.updates.earlier import EarlierFit
 from pymc_pgas.analysis.updates.hindsight import without_hindsight
-from pymc_pgas.analysis.updates.predictions import Future, Marginals, Predictions
-from pymc_pgas.batch.fitting import ModelBuilder, built, sample, worst_r_hat
+from pymc_pgas.analysis.updates.predictions import Predictions
+from pymc_pgas.batch.fitting import WORST_R_HAT, ModelBuilder, built, sample
 from pymc_pgas.data.inputs import late_columns_allowed
 from pymc_pgas.filtering.particles import CollapseError
 from pymc_pgas.filtering.updating.sample import LogDensity
@@ -26,8 +26,10 @@ QUANTILES = (0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 _FOLLOWED = 0.2
 #: A score's error comes from its spread among this many batches of the fit's draws.
 _BATCHES = 25
-#: A value with a tail probability below this is beyond the reach of plain futures.
-_FAR = 1e-3
+_NO_DENSITY = (
+    "Some log densities are NaN, since they cannot be found for this likelihood. Compare these "
+    'forecasts by another score, such as score="crps".'
+)
 
 
 class Design(NamedTuple):
@@ -38,7 +40,6 @@ class Design(NamedTuple):
     window: int | None  # the rows in a fit, if they are not all
     horizons: np.ndarray
     cumulative: bool
-    known_ahead: bool
     levels: np.ndarray
     futures: int
     sample_kwargs: dict
@@ -66,15 +67,14 @@ def run_stretch(
         with late_columns_allowed():
             fitted, model = (built(design.build, rows_of(rows, start, n)) for n in (origin, None))
         idata = sample(fitted, rng, design.sample_kwargs)
-        stretch.r_hats.append(worst_r_hat(idata, fitted)[1])
+        stretch.r_hats.append(idata.posterior.attrs[WORST_R_HAT])
         own = EarlierFit(idata, fitted, rng, added=0)
         if not stretch.parameters:
             names = [n for n in parameter_names(own.model) if n not in own.timeline.daily]
             means = own.pooled(name for name in names if name in own.draws)
             stretch.parameters.update({name: x.mean(axis=0) for name, x in means.items()})
         walk = _Walk(design, own, without_hindsight(idata, model, own, len(rows) - origin), rng)
-        # A fit serves until its stretch ends, or until too few of its draws are left.
-        while origin < origins.stop and (walk.is_fresh or walk.has_enough_draws):
+        while origin < origins.stop and walk.can_go_on:
             found = walk.step(portfolios.get(origin))
             stretch.forecasts.update({(origin, horizon): x for horizon, x in found.items()})
             origin += 1
@@ -88,47 +88,84 @@ class _Walk:
     def __init__(
         self, design: Design, own: EarlierFit, fit: EarlierFit, rng: np.random.Generator
     ) -> None:
-        self._design, self._fit, self._rng, self.is_fresh = design, fit, rng, True
+        self._design, self._fit, self._rng, self.can_go_on = design, fit, rng, True
         self._sample = fit.sample(copies := max(round(_FOLLOWED * design.futures / fit.count), 1))
-        self._predictions = Predictions(fit, design.name, design.known_ahead)
-        self._values = self._predictions.observed.values.reshape(
-            -1, self._predictions.observed.values[0].size
-        )
-        self._today = len(own.timeline.timings[design.name].values)
+        today = len(own.timeline.timings[design.name].values)
+        self._predictions = Predictions(fit, design.name, today, design.horizons.max())
+        values = self._predictions.observed.values
+        self._values = values.reshape(len(values), -1)
         #: By horizon and batch: its share of each day's density less that of the draws, summed.
         self.errors = np.zeros((len(design.horizons), _BATCHES))
-        for day in range(fit.days.first, self._today + self._predictions.lag):
+        for day in range(fit.days.first, today + self._predictions.lag):
             seen = LogDensity(own.dated.closing)(own.sample()).repeat(copies)
             fit.days.advance(self._sample, day, rng, seen if day == fit.days.first else None)
 
-    @property
-    def has_enough_draws(self) -> bool:
-        return effective_draws(self._fit, self._sample) >= fewest_draws(self._fit)
-
     def step(self, weights: np.ndarray | None) -> dict[int, Arrays]:
         """Forecast each horizon, and take in the day."""
-        design, today, found = self._design, self._today, dict[int, Arrays]()
-        rng, reach = self._rng.spawn(1)[0], min(design.horizons.max(), len(self._values) - today)
-        futures = self._predictions.futures(self._sample, today, reach, design.futures, rng)
-        before, earlier = self._shares(self._sample.parents, self._sample.weights), np.zeros((1, 1))
-        for ahead, future in enumerate(futures):
-            if ahead == 0:
-                score = self._advance(today + self._predictions.lag)
-                change = self._shares(self._sample.parents, self._sample.weights) - before
-            actual = self._values[today + (0 if design.cumulative else ahead) : today + ahead + 1]
-            for index in np.flatnonzero(design.horizons == ahead + 1):
-                target = _Target(actual.sum(axis=0), earlier, weights)
-                found[ahead + 1] = scores = _summaries(target, future, design.levels)
-                marginals = self._predictions.marginals(future.inputs, target.left, weights)
-                mixed = self._mixture(marginals, future, target, None if ahead else score, rng)
-                scores |= _marginal_scores(*mixed, scores["pit"], rng)
-                if ahead:
-                    score, change = self._joint(future, target, marginals)
-                scores["log_likelihood"] = np.array(score)
-                self.errors[index] += change
-            earlier = earlier + future.drawn if design.cumulative else earlier
-        self._today, self.is_fresh = today + 1, False
+        design, fit, predictions = self._design, self._fit, self._predictions
+        today, before = predictions.data.start, self._sample.shares(fit.count)
+        # A VAR's gap is a lag of later days, and only a new fit can draw it.
+        gap = any(
+            x.equations and np.isnan(x.values[today]).any() for x in fit.timeline.observations
+        )
+        found, shares = self._forecasts(weights, gap)
+        if not gap:
+            score = np.array(self._advance(today + predictions.lag))
+            shares[1] = self._sample.shares(fit.count)
+            found.get(1, {})["log_likelihood"] = score
+            if weights is None and self._values.shape[1] == len(fit.timeline.observations) == 1:
+                found.get(1, {})["log_density"] = score + 0 * self._values[today]
+        batches = np.arange(fit.count) * _BATCHES // fit.count
+        for errors, horizon in zip(self.errors, design.horizons, strict=True):
+            errors += np.bincount(batches, shares.get(horizon, before) - before, _BATCHES)
+        self.can_go_on = not gap and effective_draws(fit, self._sample) >= fewest_draws(fit)
+        predictions.data.start += 1
         return found
+
+    def _forecasts(
+        self, weights: np.ndarray | None, gap: bool
+    ) -> tuple[dict[int, Arrays], dict[int, np.ndarray]]:
+        """By horizon: the results, and each draw's share in the joint density."""
+        design, predictions, day = self._design, self._predictions, self._fit.day
+        values, count = (
+            self._values[predictions.data.start :],
+            min(len(self._sample), design.futures),
+        )
+        # No horizon's random numbers may depend on how far the data go on.
+        rngs = self._rng.spawn(1)[0].spawn(1 + design.horizons.max())
+        reach = min(design.horizons.max(), len(values))
+        day.reseed(int(rngs[0].integers(2**63)))
+        future = predictions.continued(self._sample, count, reach, rngs[0])
+        drawn = predictions.draws(future, reach, -(-design.futures // count))
+        books = np.eye(values.shape[1]) if weights is None else weights[None]
+        found, shares = {}, {}
+        for horizon in design.horizons[design.horizons <= reach].tolist():
+            days, rng = range(0 if design.cumulative else horizon - 1, horizon), rngs[horizon]
+            day.reseed(int(rng.integers(2**63)))
+            actual, sums = values[days].sum(axis=0), drawn[:, days.start : horizon].sum(axis=1).T
+            sums = sums if weights is None else (weights[weights != 0] @ sums[weights != 0])[None]
+            results = np.where(books != 0, books * actual, 0).sum(axis=1)
+            own = found[horizon] = _summaries(np.sort(sums), results, design.levels, rng)
+            # The outcomes are turned so that each one's nearer tail is the lower.
+            seen, sides = np.flatnonzero(~np.isnan(results)), np.where(own["pit"] > 0.5, -1, 1)
+            outcomes = [
+                Outcome(sides[k] * books[[k]], sides[k] * results[[k]], rng.random()) for k in seen
+            ]
+            whole = ~np.isnan(actual)
+            joint = (horizon > 1 or gap) and whole.any()
+            if joint and (weights is not None or whole.sum() > 1):
+                outcomes.append(Outcome(np.eye(len(whole))[whole], actual[whole]))
+            scores = predictions.scores(self._sample, future, days, outcomes, rng)
+            own |= {"log_density": np.nan * results, "log_likelihood": np.zeros(())}
+            for k, (density, tail, _) in zip(seen, scores, strict=False):
+                own["log_density"][k] = density
+                if not np.isnan(tail):  # Otherwise it stays the rank among the futures.
+                    own["pit"][k] = np.clip((sides[k] < 0) + sides[k] * np.exp(tail), 0, 1)
+            if joint:
+                own["log_likelihood"][...], _, shares[horizon] = scores[-1]
+            if np.isnan([each.log_density for each in scores]).any():
+                warnings.warn(_NO_DENSITY, stacklevel=2)
+        return found, shares
 
     def _advance(self, day: int) -> float:
         try:
@@ -138,98 +175,25 @@ class _Walk:
                 f"The model cannot follow the data of row {day}: {error}."
             ) from None
 
-    def _shares(self, parents: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.bincount(parents * _BATCHES // self._fit.count, weights, _BATCHES)
 
-    def _mixture(
-        self,
-        marginals: Marginals,
-        future: Future,
-        target: "_Target",
-        score: float | None,
-        rng: np.random.Generator,
-    ) -> tuple[Marginals, np.ndarray]:
-        """Some particles' marginals, and the weights that make them the forecast's.
-
-        Only the particles that have seen a crash reach the tail in which it lies. So they are
-        pooled with the futures, by the balance heuristic of Veach and Guibas (1995).
-        """
-        even, seen = np.full(len(future.sample), 1 / len(future.sample)), self._sample
-        chance = even @ marginals.below
-        if score is None or not (np.minimum(chance, 1 - chance) < _FAR).any():
-            return marginals, even
-        inputs = self._predictions.inputs(seen, self._today, 1, rng)
-        more = self._predictions.marginals(inputs, target.left, target.weights)
-        likelihood = self._fit.days.likelihood(self._today + self._predictions.lag)
-        logs = np.append(likelihood(future.sample), likelihood(seen))
-        pooled = np.append(even, seen.weights) * special.expit(score - logs)
-        return Marginals(*map(np.vstack, zip(marginals, more, strict=True))), pooled / pooled.sum()
-
-    def _joint(self, future: Future, target: "_Target", marginals: Marginals) -> tuple[float, Any]:
-        """The log score of a later day, and how its batches differ."""
-        if np.isnan(target.actual).all():
-            return 0.0, 0.0
-        values = target.actual - target.earlier
-        if len(target.actual) > 1:
-            logs = self._predictions.joint(future.inputs, values)
-        elif target.weights is None:
-            logs = marginals.logs[:, 0]
-        else:
-            logs = self._predictions.marginals(future.inputs, values, None).logs[:, 0]
-        total = special.logsumexp(logs)
-        change = self._shares(future.sample.parents, np.exp(logs - total) - 1 / len(logs))
-        return total - np.log(len(logs)), change
-
-
-class _Target(NamedTuple):
-    """Each series' value or sum, and the part of that which each future has already drawn."""
-
-    actual: np.ndarray
-    earlier: np.ndarray
-    weights: np.ndarray | None
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        if self.weights is None:
-            return values
-        return (values[..., self.weights != 0] @ self.weights[self.weights != 0])[..., None]
-
-    @property
-    def left(self) -> np.ndarray:
-        """What the last day must bring, in each future or in all."""
-        return self.of(self.actual - self.earlier)
-
-
-def _summaries(target: _Target, future: Future, levels: np.ndarray) -> Arrays:
-    """All that the futures' own values tell."""
-    actual, draws = (
-        target.of(target.actual),
-        np.sort(target.of(target.earlier + future.drawn), axis=0),
-    )
-    count = len(draws)
-    spread = (2 * np.arange(count) + 1 - count) @ draws / (count * (count - 1))
-    return {
-        "mean": draws.mean(axis=0),
-        "sd": draws.std(axis=0),
-        "quantiles": risk.loss_quantile(draws, np.array(QUANTILES)),
-        "value_at_risk": risk.loss_quantile(-draws[::-1], levels),
-        "expected_shortfall": risk.loss_beyond(-draws[::-1], levels),
-        "crps": np.abs(draws - actual).mean(axis=0) - spread,
-        "pit": np.where(
-            np.isnan(actual), np.nan, [(draws < actual).sum(0), 1 + (draws <= actual).sum(0)]
-        )
-        / (count + 1),
-    }
-
-
-def _marginal_scores(
-    marginals: Marginals, weights: np.ndarray, ranks: np.ndarray, rng: np.random.Generator
+def _summaries(
+    draws: np.ndarray, values: np.ndarray, levels: np.ndarray, rng: np.random.Generator
 ) -> Arrays:
-    """Where the distribution function is not known, the PIT is the rank among the futures."""
-    live = weights > 0
-    below, up_to, logs = (each[live] for each in marginals)
-    chances = np.array([weights[live] @ below, weights[live] @ up_to])
-    low, high = np.where(np.isnan(chances + ranks), ranks, chances)
+    """All that the futures' own values tell. They are (sum, future), and sorted."""
+    count, value = draws.shape[1], values[:, None]
+    # At Weibull's plotting positions, as in `value_at_risk`.
+    places = np.append(QUANTILES, 1 - levels) * (count + 1) - 1
+    quantiles = np.array([np.interp(places, np.arange(count), row) for row in draws]).T
+    limits = -quantiles[len(QUANTILES) :]
+    excess = (-draws[:, : count // 2] - limits[..., None]).clip(0).sum(axis=-1) / count
+    spread = draws @ (2 * np.arange(count) + 1.0 - count) / (count * (count - 1))
+    ties = rng.random(len(values)) * (1 + (draws == value).sum(axis=1))
     return {
-        "pit": (low + rng.random(low.shape) * (high - low)).clip(0, 1),
-        "log_density": special.logsumexp(logs, axis=0, b=weights[live, None]) + 0 * low,
+        "mean": draws.mean(axis=1),
+        "sd": draws.std(axis=1),
+        "quantiles": quantiles[: len(QUANTILES)],
+        "value_at_risk": limits,
+        "expected_shortfall": limits + excess / (1 - levels[:, None]),
+        "crps": np.abs(draws - value).mean(axis=1) - spread,
+        "pit": ((draws < value).sum(axis=1) + ties) / (count + 1) + 0 * values,
     }

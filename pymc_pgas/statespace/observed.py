@@ -105,6 +105,13 @@ class Observed(Batched):
         """For each series, the entries that are that day's data, as in a recursive VAR."""
         return [self.lags(series, range(1)) for series in self.series]
 
+    @cached_property
+    def independent(self) -> bool:
+        """Whether all of a day's values are, given its states and the earlier days."""
+        vectors = any(each.source.owner.op.ndim_supp for each in self._cut.randoms)
+        parents = self._daily_parents([each.source for each in self._cut.randoms])
+        return not (vectors or parents or any(self.simultaneous))
+
     def draw(self, inputs: Inputs) -> Arrays:
         """A draw of each observed variable. It fills the `simultaneous` entries that are NaN."""
         return self._settled(inputs)[0]

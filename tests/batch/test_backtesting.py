@@ -101,6 +101,82 @@ def test_a_crash_is_scored_as_the_grid_scores_it():
     assert_standard_normal(scores)
 
 
+def assert_unbiased(logs, exact):
+    """Some seeds' estimates of a density have the exact mean, and little spread."""
+    ratios = np.exp(np.array(logs) - exact)
+    assert ratios.std(axis=0).max() < 0.5
+    errors = ratios.std(axis=0, ddof=1) / np.sqrt(len(ratios))
+    assert_standard_normal(
+        stats.norm.isf(stats.t.sf(abs(ratios.mean(axis=0) - 1) / errors, len(ratios) - 1))
+    )
+
+
+@pytest.mark.parametrize("cumulative", [pytest.param(False, marks=pytest.mark.long), True])
+def test_a_crash_two_days_ahead_is_scored_as_the_grid_scores_it(cumulative):
+    returns = simulated_returns(42)
+    returns.iloc[-1] = -25.0
+    model, options = partial(pgas.sv_model, priors=TRUTH), {"draws": 500, "particles": 10_000}
+    runs = [
+        run(returns, model, horizon=2, cumulative=cumulative, random_seed=seed, **options)
+        for seed in range(5)
+    ]
+    before = grid.grid_filter(grid.volatility([*returns[:40], np.nan], **TRUTH))
+    x, chain = before.grid, grid.stationary(**TRUTH)
+    steps = stats.norm.pdf(x, chain.intercept + chain.phi * x[:, None], chain.sigma) * (x[1] - x[0])
+    law = stats.norm(0, np.sqrt(cumulative * np.exp(x[:, None]) + np.exp(x)))
+    value = returns.iloc[-1] + cumulative * returns.iloc[-2]
+    exact = [before.probabilities[-1] @ (steps * f(value)).sum(axis=1) for f in (law.pdf, law.cdf)]
+    assert exact[1] < 1e-7
+    assert_unbiased([[r["log_score"], np.log(r["pit"][1])] for r in runs], np.log(exact))
+
+
+@pytest.mark.parametrize("errors", ["t", "laplace"])
+def test_a_portfolio_of_heavy_tailed_assets_has_the_density_of_a_convolution(errors):
+    """The path has no memory, so each day's law is known."""
+    panel = pd.DataFrame({"a": simulated_returns(42, 2), "b": simulated_returns(42, 3)})
+    panel.iloc[-1] = -12.0, 1.0
+    law = {"t": stats.t(4), "laplace": stats.laplace()}[errors]
+
+    def model(rows):
+        with declaring(time=rows.index, asset=rows.columns) as found:
+            scale = pm.math.exp(pgas.AR1("x", 0, 0, 0.3, dims="time") / 2)[:, None]
+            family = partial(pm.StudentT, nu=4, sigma=scale)
+            family = family if errors == "t" else partial(pm.Laplace, b=scale)
+            family("y", mu=0, observed=rows, dims=("time", "asset"))
+        return found
+
+    runs = [run(panel, model, weights=[1.0, 2.0], random_seed=seed) for seed in range(5)]
+    nodes, chances = np.polynomial.hermite_e.hermegauss(20)
+    sds, b = np.exp(0.15 * nodes)[:, None], np.linspace(-200, 200, 40_001)
+    exact = [
+        chances @ (law.pdf((value - 2 * b) / sds) * law.pdf(b / sds) / sds**2).sum(axis=1) * 0.01
+        for value in panel[40:] @ [1.0, 2.0]
+    ]
+    assert_unbiased([r["log_density"] for r in runs], np.log(np.array(exact) / chances.sum()))
+
+
+def test_a_var_with_a_gap_among_its_forecast_days_has_its_closed_form():
+    slopes, mu = np.array([[0.5, 0.4], [-0.3, 0.6]]), np.log([1.0, 2.0])
+    table = pd.DataFrame(np.random.default_rng(0).normal(0, 1.5, (23, 2)), dates(23), ["a", "b"])
+    table.iloc[21, 1] = np.nan
+    fixed = {"coefficients": slopes[None], "impact": np.eye(2), "mu": mu, "intercept": 0.0}
+    model = partial(pgas.var_model, lags=1, volatility="constant", priors=fixed)
+    found, y = run(table, model, train=20, draws=1000, particles=4000), table.to_numpy()
+
+    means, noise = [slopes @ y[19], slopes @ y[20]], np.diag(np.exp(mu))
+    means.append(slopes @ [y[21, 0], means[1][1]])
+    last = noise + 2 * np.outer(slopes[:, 1], slopes[:, 1])
+    exact = [
+        stats.multivariate_normal(means[0], noise).logpdf(y[20]),
+        stats.norm(means[1][0]).logpdf(y[21, 0]),
+    ]
+    np.testing.assert_allclose(found["log_likelihood"][:2], exact, atol=1e-4)
+    total = sum(exact) + stats.multivariate_normal(means[2], last).logpdf(y[22])
+    scores = (found["mean"].to_numpy() - means) / np.sqrt(np.diag(last) / 1000)
+    score = (found["log_score"] - total) / found["log_score_error"]
+    assert_standard_normal([*scores.ravel(), score])
+
+
 def test_violations_and_their_tests_leave_out_the_missing_day(result):
     assert result.indexes["time"].equals(RETURNS.index[40:])
     assert result.indexes["refit"].equals(RETURNS.index[40::6])

@@ -144,7 +144,7 @@ def future_of():
 
     def read(fitted_labels, data):
         model.set_dim("time", FIT, list(fitted_labels[:FIT]))
-        return FutureData(day, {"regressors": data}, 5).sources[0].values.ravel()
+        return FutureData(day, None, {"regressors": data}, 5).sources[0].values[-5:].ravel()
 
     return read
 

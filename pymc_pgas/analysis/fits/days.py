@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_pgas.analysis.fits.fit import Fit
-from pymc_pgas.analysis.fits.results import BLOCK, Draws
+from pymc_pgas.analysis.fits.results import BLOCK, Draws, pooled
 from pymc_pgas.statespace.batched import Inputs
 from pymc_pgas.statespace.day import Daily, Day
 from pymc_pgas.structure.dimensions import labelled
@@ -20,6 +20,27 @@ OTHER = "other_"
 def declared(model: pm.Model, observed: Daily, values: np.ndarray) -> xr.DataArray:
     """Label values that have time first as the observed variable is labelled."""
     return labelled(model, np.moveaxis(values, 0, observed.axis), observed.dims)
+
+
+def filled(
+    observed: Daily, draws: xr.Dataset, rows: np.ndarray, days: int | slice = slice(None)
+) -> np.ndarray:
+    """The data of some days, with some draws first, and each draw's own values in the gaps."""
+    values, name = observed.values[days], f"{observed.name}_unobserved"
+    table, gaps = values[None].repeat(len(rows), axis=0), np.isnan(values)
+    if gaps.any():
+        if name not in draws:
+            raise ValueError(
+                f"Some values of {observed.name!r} that are needed are missing. Their draws are "
+                f"{name!r}: keep it in pm.sample's var_names, and give the model its data as an "
+                "array or a frame."
+            )
+        missing = np.isnan(np.moveaxis(observed.values, 0, observed.axis))
+        places = np.moveaxis(missing.cumsum().reshape(missing.shape), observed.axis, 0) - 1
+        table[:, gaps] = pooled(draws[name]).reshape(-1, draws[name][0, 0].size)[
+            np.ix_(rows, places[days][gaps])
+        ]
+    return table
 
 
 def day_inputs(

@@ -102,6 +102,12 @@ class Fit:
         """Some variables' draws, with the chains laid end to end on the first axis."""
         return {name: pooled(self.draws[name]) for name in names}
 
+    @cached_property
+    def parameters(self) -> Arrays:
+        """Those draws of all that a day's observations and the paths' steps read."""
+        names = [self.day.parameter_names, *(x.parameter_names for x in self.day.dynamics.values())]
+        return self.pooled(name for each in names for name in each)
+
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Undo the pooling."""
         return values.reshape(self.posterior.sizes["chain"], -1, *values.shape[1:])

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_pgas.analysis.fits.consistency import by_label
-from pymc_pgas.analysis.fits.results import pooled
+from pymc_pgas.analysis.fits.days import filled
 from pymc_pgas.data.alignment import rows_after
 from pymc_pgas.data.labels import Axis, declared_axis, time_axis
 from pymc_pgas.data.series import future_rows
@@ -22,24 +22,61 @@ from pymc_pgas.structure.time.day_graph import DailyData
 
 
 class Source(NamedTuple):
-    """A series' values on each day of the forecast, and the entries that observations fill in."""
+    """A series, with time first, and the entries of it that observations fill in."""
 
-    values: np.ndarray
+    values: np.ndarray  # The last go on.
+    offset: int
     lags: dict[int, Combination]
-    last: np.ndarray  # on the day before the forecast
 
 
-class FutureData:
-    """Future values of each series: given by the user, unchanging, or earlier observations."""
+class DataAhead:
+    """What the days from `start` on read, with each future's own observations as its lags."""
 
-    def __init__(self, day: Day, data: Mapping[str, Any], horizon: int) -> None:
-        self.day, self.horizon = day, horizon
-        self.days = _fitted_days(day)
+    def __init__(self, day: Day, draws: xr.Dataset, start: int, sources: list[Source]) -> None:
+        self.day, self._draws, self.start, self.sources = day, draws, start, sources
+
+    def on(self, ahead: int, drawn: Mapping[str, np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
+        """The series so many days after the first, given what is `drawn` as (future, day, ...).
+
+        The futures continue these `rows` of the draws, whose values stand in the data's gaps.
+        """
+
+        def earlier(lag: Lag, ahead: int) -> np.ndarray:
+            if (time := ahead - lag.days) >= 0:
+                return drawn[lag.name][:, time].reshape(len(drawn[lag.name]), -1)[:, lag.entry]
+            observed, time = self.day.choose(lag.name), self.start + time
+            if np.isnan(value := observed.values[time].flat[lag.entry]):
+                return filled(observed, self._draws, rows, time).reshape(len(rows), -1)[
+                    :, lag.entry
+                ]
+            return value
+
+        found = []
+        for values, offset, lags in self.sources:
+            last, table = values.take(self.start + offset + np.array([-1, ahead]), 0, mode="clip")
+            columns = list(table.reshape(-1, 1))
+            for entry, (constant, weights, carry) in lags.items():
+                if ahead < min(lag.days for lag in weights) and not np.isnan(columns[entry]):
+                    continue
+                columns[entry] = last.flat[entry] if carry else 0
+                for day in range(0 if carry else ahead, ahead + 1):
+                    new = sum(weight * earlier(lag, day) for lag, weight in weights.items())
+                    columns[entry] = constant + new + carry * columns[entry]
+            table = np.stack(np.broadcast_arrays(*columns), axis=-1) if lags else table
+            found.append(table.reshape(-1, 1, *values.shape[1:]))
+        return found
+
+
+class FutureData(DataAhead):
+    """After the model's last day, a series is given by the user, unchanging, or made of lags."""
+
+    def __init__(self, day: Day, draws: xr.Dataset, data: Mapping[str, Any], horizon: int) -> None:
         lengths = {len(observed.values) for observed in day.observed}
         if len(lengths) > 1:
             names = [observed.name for observed in day.observed]
             raise UnsupportedModelError(f"The observed variables {names} differ in length.")
-        self.start = lengths.pop() if lengths else 0
+        super().__init__(day, draws, max(lengths, default=0), [])
+        self.horizon, self.days = horizon, _fitted_days(day)
         laws = [series for each in day.dynamics.values() for series in each.series]
         names = sorted({series.name for series in (*day.series, *laws) if series.name})
         if not isinstance(data, Mapping):
@@ -48,67 +85,18 @@ class FutureData:
             raise KeyError(
                 f"`data` has {unknown}, but the model's data that change with time are {names}."
             )
-        #: The observations, as (draw, time, entry). Unless gaps are filled, one serves all draws.
-        self._recent = {o.name: o.values.reshape(1, self.start, -1) for o in day.observed}
         pairs = zip(day.series, day.simultaneous, strict=True)
         self.sources = [self._source(series, self.start, data, today) for series, today in pairs]
         self._of_paths = {
-            name: [
-                self._source(series, day.shapes[name][-1], data).values for series in each.series
-            ]
+            name: [self._source(series, day.shapes[name][-1], data) for series in each.series]
             for name, each in day.dynamics.items()
         }
 
     def of_path(self, name: str, time: int) -> list[np.ndarray]:
         """The series in a path's law, at a time of the first path. The last values go on."""
-        ahead = min(time - self.day.shapes[self.day.paths[0]][-1], self.horizon - 1)
-        return [values[None, None, ahead] for values in self._of_paths[name]]
-
-    def fill_gaps(self, draws: xr.Dataset) -> None:
-        """Where the first days' lags are missing observations, take each draw's values of them."""
-        lags = [lag for each in self.sources for sums in each.lags.values() for lag in sums.weights]
-        for name in {lag.name for lag in lags}:
-            observed, depth = self.day.choose(name), max(x.days for x in lags if x.name == name)
-            recent = self._recent[name][0, -depth:]
-            if not any(np.isnan(recent[-x.days :, x.entry]).any() for x in lags if x.name == name):
-                continue
-            if f"{name}_unobserved" not in draws:
-                raise ValueError(
-                    f"The forecast reads the last values of {name!r} as lags, and some of them are "
-                    f"missing. It needs their draws, {name + '_unobserved'!r}: pass a result of "
-                    "pm.sample that keeps those, of a model whose data are an array or a frame."
-                )
-            missing = np.isnan(np.moveaxis(observed.values, 0, observed.axis))
-            places = np.moveaxis(missing.cumsum().reshape(missing.shape), observed.axis, 0) - 1
-            gaps = pooled(draws[f"{name}_unobserved"]).reshape(-1, missing.sum())
-            gaps = gaps[:, places[-depth:].reshape(recent.shape)]
-            self._recent[name] = np.where(np.isnan(recent), gaps, recent)
-
-    def on(
-        self, ahead: int, drawn: Mapping[str, np.ndarray], rows: np.ndarray | None = None
-    ) -> list[np.ndarray]:
-        """The series `ahead` days after the first of the forecast, given the draws so far.
-
-        Those are futures of these `rows` of the draws that the gaps were filled from.
-        """
-
-        def earlier(lag: Lag, ahead: int) -> np.ndarray:
-            if (time := ahead - lag.days) >= 0:
-                return drawn[lag.name][:, time].reshape(len(drawn[lag.name]), -1)[:, lag.entry]
-            known = self._recent[lag.name][:, time, lag.entry]
-            return known if len(known) == 1 else known[rows]
-
-        found = []
-        for values, lags, last in self.sources:
-            columns = list(values[ahead].reshape(-1, 1))
-            for entry, (constant, weights, carry) in lags.items():
-                columns[entry] = last.flat[entry] if carry else 0
-                for day in range(0 if carry else ahead, ahead + 1):
-                    new = sum(weight * earlier(lag, day) for lag, weight in weights.items())
-                    columns[entry] = constant + new + carry * columns[entry]
-            table = np.stack(np.broadcast_arrays(*columns), axis=-1) if lags else values[ahead]
-            found.append(table.reshape(-1, 1, *values.shape[1:]))
-        return found
+        shapes, sources = self.day.shapes, self._of_paths[name]
+        own = shapes[name][-1] + min(time - shapes[self.day.paths[0]][-1], self.horizon - 1)
+        return [x.values.take([own + x.offset], 0, mode="clip")[None] for x in sources]
 
     def _source(
         self,
@@ -121,7 +109,7 @@ class FutureData:
         wanted = start + series.offset + np.arange(self.horizon)
         # An array that changes on its last day may mark an outlier, or the start of a break.
         if series.usual is not None and (series.values[-1] == series.usual).all():
-            return Source(series.usual[None].repeat(self.horizon, axis=0), {}, series.usual)
+            return Source(series.usual[None], 0, {})
         if given := series.name is not None and series.name in data:
             future = self._given(series, data[str(series.name)])
         elif is_tick(series.name):
@@ -129,11 +117,12 @@ class FutureData:
         else:
             unchanging = (series.values == series.values[0]).all(axis=0)
             future = np.where(unchanging, series.values[:1], np.nan)
-        values = np.concatenate([series.values, future]).take(wanted, axis=0, mode="clip")
-        unknown = set(np.flatnonzero(np.isnan(values).any(axis=0)).tolist()).difference(today or ())
+        values = np.concatenate([series.values, future])
+        gaps = np.isnan(values.take(wanted, axis=0, mode="clip")).any(axis=0)
+        unknown = set(np.flatnonzero(gaps).tolist()).difference(today or ())
         lags = self.day.combinations(series, unknown) if unknown and today is not None else {}
         if unknown == set(lags):
-            return Source(values, lags, series.values.take(wanted[0] - 1, axis=0, mode="clip"))
+            return Source(values, series.offset, lags)
         which = self._columns(series, sorted(unknown.difference(lags)))
         if given:
             raise ValueError(

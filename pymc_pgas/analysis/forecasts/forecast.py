@@ -20,7 +20,7 @@ from pymc_pgas.analysis.forecasts.data import FutureData
 from pymc_pgas.analysis.forecasts.filtered import FilteredFit, is_filter
 from pymc_pgas.analysis.forecasts.given import read_given
 from pymc_pgas.analysis.forecasts.scenarios import simulate_given
-from pymc_pgas.analysis.forecasts.simulation import Results, simulate
+from pymc_pgas.analysis.forecasts.simulation import Origin, Results, simulate
 from pymc_pgas.analysis.risk import CORRELATION_UNSTATED
 from pymc_pgas.data.alignment import dates_after
 from pymc_pgas.data.labels import Axis
@@ -109,7 +109,7 @@ def forecast(
     moments = _moment_layouts(fit.day, layouts, volatility=volatility, covariance=covariance)
     size = sum(math.prod(layout.shape) for layout in (layouts | moments).values())
     sources = _sources(fit, draws, horizon, size)
-    future = FutureData(fit.day, data or {}, horizon)
+    future = FutureData(fit.day, fit.draws, data or {}, horizon)
     results = Results(
         *(
             {name: np.empty((len(sources), horizon, *x.shape)) for name, x in each.items()}
@@ -117,10 +117,10 @@ def forecast(
         )
     )
     if given is not None and len(table := read_given(given, fit, future.days, horizon)):
-        attrs = {"effective_draws": simulate_given(fit, future, results, table)}
+        attrs = {"effective_draws": simulate_given(Origin(fit, future), results, table)}
         labels = np.arange(len(fit.by_chain(sources)[0]))
     else:
-        simulate(fit, future, results, sources)
+        simulate(Origin(fit, future), results, sources)
         attrs, labels = {}, _draw_labels(fit, sources)
     result = _label(fit, layouts | moments, results, labels).assign_attrs(attrs)
     return result.assign_coords(_dates(future.days, horizon))

@@ -6,17 +6,17 @@ volatilities too. So those are drawn freely, and resampled by the density that t
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pymc_pgas.analysis.fits.fit import Fit
 from pymc_pgas.analysis.fits.results import BLOCK
-from pymc_pgas.analysis.forecasts.data import FutureData
-from pymc_pgas.analysis.forecasts.linear import Equation, Futures, LinearSystem, refusal
+from pymc_pgas.analysis.forecasts.linear import Equation, LinearSystem, moving_average
 from pymc_pgas.analysis.forecasts.simulation import Origin, Results, days_ahead, observe, simulate
 from pymc_pgas.filtering.particles import systematic_picks
-from pymc_pgas.statespace.batched import Inputs
+from pymc_pgas.statespace.batched import Arrays, Inputs, States
+from pymc_pgas.structure.errors import UnsupportedModelError
 
 #: Candidates come in rounds of about so many, until so many are effective or the rounds run out.
 _ROUND, _ENOUGH, _MOST_ROUNDS = 20_000, 2000, 20
@@ -24,49 +24,90 @@ _ROUND, _ENOUGH, _MOST_ROUNDS = 20_000, 2000, 20
 _FEWEST, _FEWEST_DRAWS = 100, 30
 
 
-def simulate_given(fit: Fit, future: FutureData, results: Results, given: np.ndarray) -> float:
+class Futures(NamedTuple):
+    """All that is drawn of some futures before their observations."""
+
+    rows: np.ndarray  # the posterior draws that they continue
+    states: list[States]  # for each day
+    paths: Arrays  # as the result has them
+    scales: dict[int, np.ndarray]  # of the errors, by day, once they are drawn
+
+    def take(self, picks: np.ndarray) -> "Futures":
+        *states, paths, scales = ({k: x[picks] for k, x in each.items()} for each in self._tables)
+        return Futures(self.rows[picks], states, paths, scales)
+
+    def replaced(self, slots: np.ndarray, others: "Futures") -> "Futures":
+        """In place."""
+        self.rows[slots] = others.rows
+        for own, new in zip(self._tables, others._tables, strict=True):
+            for key, values in own.items():
+                values[slots] = new[key]
+        return self
+
+    @property
+    def _tables(self) -> list[dict]:
+        return [*self.states, self.paths, self.scales]
+
+
+def simulate_given(origin: Origin, results: Results, given: np.ndarray) -> float:
     """Fill the results. Returns the effective number of posterior draws behind them."""
     # A free future comes first, so that what cannot be forecast at all is refused as such.
-    simulate(fit, future, results.part(slice(1)), np.zeros(1, int))
-    origin, count = Origin(fit, future), len(next(iter(results.drawn.values())))
-    system = LinearSystem(origin, len(given))
-    targets = given - system.centre
+    simulate(origin, results.part(slice(1)), np.zeros(1, int))
+    system = LinearSystem(origin.future, origin.parameters, len(given))
+    count = len(next(iter(results.drawn.values())))
     try:
-        system.try_fixed_slopes(_candidates(system, results, origin.sources))
-        chosen, effective = _resampled(system, results, targets, count)
+        chosen, effective = _resampled(origin, system, results, given - system.centre, count)
     except NotImplementedError as error:
-        raise refusal(str(error)) from None
+        raise UnsupportedModelError(
+            "`given` needs observations that are linear in their own lags, with normal or "
+            f"Student-t errors. Here {error}. To condition this model, keep the futures of an "
+            "ordinary forecast that come near the values."
+        ) from None
     order = np.argsort(chosen.rows, kind="stable")
-    for part in _blocks(system, count):
-        _complete(system, chosen.take(order[part]), given, results.part(part))
+    for part in _blocks(origin, system, count):
+        _complete(origin, system, chosen.take(order[part]), given, results.part(part))
     return effective
 
 
-def _blocks(system: LinearSystem, count: int) -> list[slice]:
+def _blocks(origin: Origin, system: LinearSystem, count: int) -> list[slice]:
     size = system.length * len(system.centre) ** 2
-    step = min(system.origin.blocks(1, bool(system.day.dynamics))[0].stop, 1 + BLOCK // size)
+    step = min(origin.blocks(1, bool(system.day.dynamics))[0].stop, 1 + BLOCK // size)
     return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def _candidates(system: LinearSystem, like: Results, sources: np.ndarray) -> Iterator[Futures]:
+def _candidates(
+    origin: Origin, system: LinearSystem, like: Results, sources: np.ndarray
+) -> Iterator[Futures]:
     """Blocks of free futures, without their observations."""
-    origin = system.origin
-    for part in _blocks(system, len(sources)):
+    for part in _blocks(origin, system, len(sources)):
         rows = sources[part]
         paths = {n: np.empty((len(rows), *like.drawn[n].shape[1:])) for n in origin.day.components}
         states = [x.states for x in days_ahead(origin, rows, paths)]
         yield Futures(rows, states, paths, {})
 
 
+def _equations(system: LinearSystem, futures: Futures) -> list[Equation]:
+    """With normal errors. The scales of any Student-t's are drawn, if they have not been."""
+    found = []
+    for ahead, states in enumerate(futures.states[: system.length]):
+        *_, root, nu = equation = system.equation(ahead, futures.rows, states)
+        if ahead not in futures.scales:
+            scales, heavy = np.ones(nu.shape), np.isfinite(nu)
+            scales[heavy] = np.sqrt(nu[heavy] / system.day.rng.chisquare(nu[heavy]))
+            futures.scales[ahead] = scales[:, system.shared_scales(nu.shape[1])]
+        found.append(equation._replace(root=root * futures.scales[ahead][:, None]))
+    return found
+
+
 def _resampled(
-    system: LinearSystem, like: Results, targets: np.ndarray, count: int
+    origin: Origin, system: LinearSystem, like: Results, targets: np.ndarray, count: int
 ) -> tuple[Futures, float]:
     """`count` candidates by weight, and the effective number of posterior draws among them."""
-    draws = system.origin.sources
+    draws = origin.sources
     sources, sample = draws.repeat(-(-_ROUND // len(draws))), Reservoir(count, len(draws))
     for rounds in range(1, _MOST_ROUNDS + 1):
-        for futures in _candidates(system, like, sources):
-            logs = Conditions(system.equations(futures), targets).log_density()
+        for futures in _candidates(origin, system, like, sources):
+            logs = Conditions(_equations(system, futures), targets).log_density()
             sample.add(futures, logs, system.day.rng)
         effective, left = sample.effective()
         # Far more effective candidates than posterior draws would gain little.
@@ -117,17 +158,10 @@ class Conditions:
 
     def __init__(self, equations: list[Equation], targets: np.ndarray) -> None:
         days, series = np.nonzero(~np.isnan(targets))
-        count, size, errors = equations[0].root.shape
-        # How each day's own surprise moves the given values, from the last day backwards.
-        effects = np.zeros((len(equations), count, len(days), size))
-        effects[days, :, np.arange(len(days)), series] = 1
-        self.gaps = np.tile(targets[days, series, None], (count, 1, 1))
-        self.loadings = np.empty((count, len(days), len(equations) * errors))
-        for day, (intercept, slopes, root) in reversed(list(enumerate(equations))):
-            for lag, slope in enumerate(slopes, 1):
-                effects[day - lag] += effects[day] @ slope
-            self.gaps -= effects[day] @ intercept
-            self.loadings[..., day * errors : (day + 1) * errors] = effects[day] @ root
+        weights = np.zeros((len(targets), len(days), targets.shape[1]))
+        weights[days, np.arange(len(days)), series] = 1
+        mean, self.loadings = moving_average(equations, weights)
+        self.gaps = targets[days, series, None] - mean
         self.covariance = self.loadings @ self.loadings.swapaxes(1, 2)
 
     def log_density(self) -> np.ndarray:
@@ -143,11 +177,15 @@ class Conditions:
         return z + self.loadings.swapaxes(1, 2) @ misses
 
 
-def _complete(system: LinearSystem, futures: Futures, given: np.ndarray, results: Results) -> None:
+def _complete(
+    origin: Origin, system: LinearSystem, futures: Futures, given: np.ndarray, results: Results
+) -> None:
     """Draw the observations: given the conditions up to the last of them, and then freely."""
-    origin, equations, days = system.origin, system.equations(futures), list[np.ndarray]()
+    equations, days = _equations(system, futures), list[np.ndarray]()
     z = Conditions(equations, given - system.centre).errors(origin.day.rng)
-    for (intercept, slopes, root), own in zip(equations, np.split(z, len(given), 1), strict=True):
+    for (intercept, slopes, root, _), own in zip(
+        equations, np.split(z, len(given), 1), strict=True
+    ):
         days.append(sum(map(np.matmul, slopes, days[::-1]), intercept + root @ own))
     y = np.where(np.isnan(given), system.centre + np.stack(days, axis=1)[..., 0], given)
     for name, values in futures.paths.items():

@@ -36,31 +36,27 @@ class Origin:
 
     def __init__(self, fit: Fit, future: FutureData) -> None:
         self._model, self.day, self.future = fit.model, fit.day, future
-        day = fit.day
-        future.fill_gaps(fit.draws)
-        names = [day.parameter_names, *(each.parameter_names for each in day.dynamics.values())]
-        self._parameters = fit.pooled(name for each in names for name in each)
+        day, self.parameters = fit.day, fit.parameters
         self.states = _last_states(fit, self.space(np.arange(fit.count)), future.start)
         self.gaussian = GaussianFuture(fit) if len(day.components) > len(day.paths) else None
         #: The draw that stands for each.
         self.sources = _with_a_next_step(self, fit.count) if day.dynamics else np.arange(fit.count)
 
     def space(self, rows: np.ndarray) -> StateSpace:
-        chosen = {name: values[rows] for name, values in self._parameters.items()}
+        chosen = {name: values[rows] for name, values in self.parameters.items()}
         data = self.future.of_path
         return StateSpace(self._model, lambda: self.day, chosen, draws=len(rows), path_data=data)
 
     def blocks(self, count: int, on_a_grid: bool) -> list[slice]:
         """Of so many draws, in sizes that keep the working arrays small."""
-        widest = max([self.day.width, *(x[0].size for x in self._parameters.values())])
+        widest = max([self.day.width, *(x[0].size for x in self.parameters.values())])
         step = max(1, BLOCK // max(widest, self.day.width * len(_INNOVATIONS) * on_a_grid))
         return [slice(start, start + step) for start in range(0, count, step)]
 
 
-def simulate(fit: Fit, future: FutureData, results: Results, sources: np.ndarray) -> None:
+def simulate(origin: Origin, results: Results, sources: np.ndarray) -> None:
     """Fill the results with futures of the pooled draws `sources`, for a block at a time."""
-    origin = Origin(fit, future)
-    for part in origin.blocks(len(sources), bool(fit.day.dynamics)):
+    for part in origin.blocks(len(sources), bool(origin.day.dynamics)):
         rows, own = origin.sources[sources[part]], results.part(part)
         for ahead, inputs in enumerate(days_ahead(origin, rows, own.drawn)):
             observe(origin, rows, ahead, inputs, own)

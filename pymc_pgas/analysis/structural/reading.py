@@ -11,10 +11,11 @@ import pandas as pd
 import pytensor
 from pytensor.graph.traversal import ancestors
 
+from pymc_pgas.analysis.fits.days import filled
 from pymc_pgas.analysis.fits.fit import Fit
-from pymc_pgas.analysis.fits.results import BLOCK, pooled
+from pymc_pgas.analysis.fits.results import BLOCK, pooled, select
 from pymc_pgas.statespace.batched import Inputs
-from pymc_pgas.statespace.day import Daily, Day
+from pymc_pgas.statespace.day import Day
 from pymc_pgas.statespace.lags import Combination
 from pymc_pgas.structure.dimensions import coordinates
 from pymc_pgas.structure.errors import UnsupportedModelError
@@ -217,23 +218,8 @@ class Reader:
 
     def filled(self, rows: np.ndarray) -> np.ndarray:
         """The data as (draw, day, series), with each draw's values in the gaps."""
-        tables = [self._filled(observed, rows) for observed in self.day.observed]
+        tables = [filled(observed, self.fit.draws, rows) for observed in self.day.observed]
         return np.concatenate([x.reshape(*x.shape[:2], -1) for x in tables], axis=-1)
-
-    def _filled(self, observed: Daily, rows: np.ndarray) -> np.ndarray:
-        values, name = np.moveaxis(observed.values, 0, observed.axis), f"{observed.name}_unobserved"
-        table, gaps = values[None].repeat(len(rows), axis=0), np.isnan(values)
-        if gaps.any():
-            table[:, gaps] = self._draws_of(name, rows).reshape(len(rows), -1)
-        return np.moveaxis(table, 1 + observed.axis, 1)
-
-    def _draws_of(self, name: str, rows: np.ndarray) -> np.ndarray:
-        if name not in self.fit.draws:
-            raise KeyError(
-                f"The data have gaps, so the shocks need the draws of {name!r}. Keep it in "
-                "pm.sample's var_names, and give the model its data as an array or a frame."
-            )
-        return pooled(self.fit.draws[name])[rows]
 
     def _gaps_effect(self, rows: np.ndarray, slopes: np.ndarray) -> Any:
         """What the lags that are missing add to the means, at each draw's values of them."""
@@ -244,7 +230,7 @@ class Reader:
         assert timing.observation.equations
         initial, model = timing.observation.equations.initial, self.fit.model
         unknown = set(ancestors([initial], model.free_RVs)).intersection(model.free_RVs)
-        draws = {rv: self._draws_of(rv.name, rows) for rv in unknown}
+        draws = {rv: pooled(select(self.fit.draws, rv.name)[rv.name])[rows] for rv in unknown}
         points = [{rv: x[k] for rv, x in draws.items()} for k in range(len(rows) if draws else 1)]
         first = np.array([evaluate([initial], point)[initial] for point in points])
         first = np.broadcast_to(first, (len(rows), *first.shape[1:]))

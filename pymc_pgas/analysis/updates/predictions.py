@@ -1,233 +1,203 @@
 """Forecasts of a model's own days from a sample that has not yet seen them, and their scores."""
 
 import contextlib
-import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from pymc_pgas.analysis.fits.results import BLOCK
+from pymc_pgas.analysis.forecasts.data import DataAhead, Source
+from pymc_pgas.analysis.forecasts.linear import LinearSystem
+from pymc_pgas.analysis.updates.densities import Outcome, ScaleMixture, Terms
 from pymc_pgas.analysis.updates.earlier import EarlierFit
 from pymc_pgas.distributions.rounding import is_tick
-from pymc_pgas.filtering.particles import systematic_picks
+from pymc_pgas.filtering.particles import effective_size, systematic_picks
 from pymc_pgas.filtering.updating.sample import Sample
-from pymc_pgas.statespace.batched import Arrays, Inputs
+from pymc_pgas.statespace.batched import Arrays, Inputs, States
 from pymc_pgas.statespace.day import Day
-from pymc_pgas.statespace.lags import Combination, Lag
-from pymc_pgas.statespace.moments import is_normal
-from pymc_pgas.statespace.observed import Spread
-from pymc_pgas.structure.density.expressions import entries_of
+from pymc_pgas.statespace.lags import Combination
+from pymc_pgas.structure.density.expressions import entries_of, union
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.time.day_graph import DailyData
 
-
-class Future(NamedTuple):
-    """One day of many futures. Arrays are (future, series)."""
-
-    sample: Sample
-    inputs: Inputs
-    drawn: np.ndarray
+#: A mean over the particles is annealed if it rests on under this share of them.
+_FEW = 0.03
 
 
-class Marginals(NamedTuple):
-    """Given each particle's states: the chances below a value and up to it, and its log density."""
-
-    below: np.ndarray
-    up_to: np.ndarray
-    logs: np.ndarray
+class Score(NamedTuple):
+    log_density: float
+    log_tail: float  # the lower one
+    shares: np.ndarray  # of each of the fit's draws in the density
 
 
 class Predictions:
-    """Those of one observed variable. Days are counted as it counts them."""
+    """Those of one observed variable, from the day `data.start` on, as it counts the days."""
 
-    def __init__(self, fit: EarlierFit, name: str, known_ahead: bool) -> None:
-        self._known_ahead = known_ahead
+    def __init__(self, fit: EarlierFit, name: str, start: int, horizon: int) -> None:
         self._fit, self._day, self.observed = fit, fit.day, fit.day.choose(name)
         day, self.lag = fit.day, fit.timeline.timings[name].lag
-        names = [day.parameter_names, *(each.parameter_names for each in day.dynamics.values())]
-        self._parameters = fit.pooled(name for each in names for name in each)
-        self._normal = is_normal(fit.timeline.timings[name].observation.rv)
+        # On the first day the model has its own lags, unless they are a VAR's gaps.
+        gaps = any(np.isnan(series.values).any() for series in day.series)
+        lags = _own_lags(day) if horizon > 1 or gaps else [{} for _ in day.series]
+        sources = []
+        for series, own, today in zip(day.series, lags, day.simultaneous, strict=True):
+            sources.append(Source(values := series.values.astype(float, "C"), series.offset, own))
+            values.reshape(len(values), -1)[:, list(today)] = np.nan
+        self.data, self._fed_back = DataAhead(day, fit.draws, start, sources), any(lags)
+        self._system: LinearSystem | None = LinearSystem(self.data, fit.parameters, horizon)
 
-    def futures(
-        self, sample: Sample, first: int, horizon: int, count: int, rng: np.random.Generator
-    ) -> Iterator[Future]:
-        """About `count` of them, for each day from the first. Each draw has the same number."""
-        days, day, drawn = self._fit.days, self._day, list[Arrays]()
-        times = range(first + self.lag, first + self.lag + horizon)
-        terms = [rows.term.expression for time in times for rows in days.rows(time)]
-        wanted = [entries_of(terms), *(self._places(first + k).ravel() for k in (0, horizon - 1))]
-        picks = systematic_picks(sample.weights, rng, min(len(sample), count))
-        copies = -(-count // len(picks))
-        future = sample.part(np.unique(np.concatenate(wanted)), picks.repeat(copies))
-        day.reseed(int(rng.integers(2**63)))
-        before: list[np.ndarray] = []
-        for today in range(first, first + horizon):
-            days.simulate(future, today + self.lag, rng)
-            inputs = self.inputs(future, today, copies, rng)
-            if drawn:
-                tables = zip(inputs.series, before, self._lags, strict=True)
-                inputs = inputs._replace(series=[self._fed_back(today, drawn, *x) for x in tables])
-            before = inputs.series
-            drawn.append(day.draw(inputs))
-            yield Future(future, inputs, drawn[-1][self.observed.name].reshape(len(future), -1))
+    def continued(
+        self,
+        sample: Sample,
+        count: int,
+        horizon: int,
+        rng: np.random.Generator,
+        whole: bool = False,
+    ) -> Sample:
+        """So many particles of equal weight, with the states of the next days.
 
-    def inputs(self, sample: Sample, today: int, copies: int, rng: np.random.Generator) -> Inputs:
-        """What a day's graphs read. Each parent's `copies` lie side by side."""
-        day, states = self._day, {}
-        parents = sample.parents[::copies]
-        parameters = {name: values[parents] for name, values in self._parameters.items()}
+        Unless they are `whole`, they hold only what those days read.
+        """
+        days, times = self._fit.days, self._times(horizon)
+        wanted = [entries_of([rows.term.expression for time in times for rows in days.laws(time)])]
+        for name, offset in self._day.offsets:
+            own = self.data.start + offset + np.arange(horizon)
+            wanted.append(self._day.components[name].places.take(own, -1, mode="clip"))
+        picks = systematic_picks(sample.weights, rng, count)
+        future = sample.part(sample.entries if whole else union(wanted), picks)
+        for time in times:
+            days.simulate(future, time, rng)
+        return future
+
+    def draws(self, future: Sample, horizon: int, copies: int) -> np.ndarray:
+        """As (future, day, series), with so many futures for each particle."""
+        states = [self._states(future, ahead) for ahead in range(horizon)]
+        return self._simulate(future.parents, states, copies)[0]
+
+    def scores(
+        self,
+        sample: Sample,
+        future: Sample,
+        days: range,
+        outcomes: Sequence[Outcome],
+        rng: np.random.Generator,
+    ) -> list[Score]:
+        """Those of sums over some days, by the mean over a `future` of the sample.
+
+        Few futures come near a crash. Then the states are brought to it by degrees instead.
+        """
+
+        def log_mean(logs: np.ndarray, outcome: Outcome, row: int) -> tuple[float, np.ndarray]:
+            if not np.isfinite(np.fmax.reduce(logs)):
+                return np.fmax.reduce(logs), future.shares(self._fit.count)
+            found = (weighed := copy.copy(future)).weigh(logs)
+            if effective_size(weighed.weights) < _FEW * len(future):
+                weighed = self.continued(sample, len(future), days.stop, rng, whole=True)
+                found = self._fit.days.tilt(
+                    weighed,
+                    self._times(days.stop),
+                    lambda x: self._logs(x, days, [outcome])[0, row],
+                    rng,
+                )
+            return found, weighed.shares(self._fit.count)
+
+        scores = []
+        for outcome, logs in zip(
+            outcomes, self._logs(future, days, outcomes) if outcomes else (), strict=True
+        ):
+            (density, shares), (tail, _) = (log_mean(logs[row], outcome, row) for row in (0, 1))
+            scores.append(Score(density, tail, shares))
+        return scores
+
+    def _logs(self, future: Sample, days: range, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """The log density and lower tail of the sums over some days, as (outcome, 2, particle)."""
+        # Earlier days matter only through their lags.
+        needed = range(0 if self._fed_back else days.start, days.stop)
+        states = [self._states(future, ahead) for ahead in needed]
+        with np.errstate(all="ignore"):
+            if self._system:
+                with contextlib.suppress(NotImplementedError):
+                    laws = self._mixtures(self._system, future.parents, states, needed, len(days))
+                    return np.concatenate([[law.logs(x) for x in outcomes] for law in laws], -1)
+            self._system = None
+            drawn, inputs = self._simulate(future.parents, states, 1, needed.start)
+            inputs = inputs if self._day.independent and not self._fed_back else inputs[-1:]
+            terms = Terms(self._day, self.observed, inputs, drawn[:, -len(days) :])
+            return np.array([terms.logs(outcome) for outcome in outcomes])
+
+    def _times(self, horizon: int) -> range:
+        return range(first := self.data.start + self.lag, first + horizon)
+
+    def _states(self, future: Sample, ahead: int) -> States:
+        day, states = self._day, States()
         for name, offset in day.offsets:
-            component, time = day.components[name], today + offset
+            component, time = day.components[name], self.data.start + ahead + offset
             if time < day.shapes[name][-1] or (name, offset) not in day.leads():
                 places = component.places.take(time, -1, mode="clip")
-                values = component.declared(sample[places.ravel()])
-                states[name, offset] = values.reshape(len(parents), copies, *places.shape)
+                values = component.declared(future[places.ravel()])
+                states[name, offset] = values.reshape(len(future), 1, *places.shape)
                 continue
             # The model lacks the state after its last day.
             past = {(other, k - offset): x for (other, k), x in states.items()}
-            noise = rng.standard_normal(past[name, -1].shape)
-            before = Inputs(parameters, past, [], np.array([time]))
+            noise = day.rng.standard_normal(past[name, -1].shape)
+            before = Inputs(self._parameters(future.parents), past, [], np.array([time]))
             states[name, offset] = day.next_state(name, before, noise)  # type: ignore[arg-type]
-        return Inputs(parameters, states, day.series_before(today))
+        return states
 
-    def _places(self, today: int) -> np.ndarray:
-        components, offsets = self._day.components, self._day.offsets
-        found = [components[name].places.take(today + k, -1, mode="clip") for name, k in offsets]
-        return np.concatenate([np.zeros(0, int), *found], axis=None)
+    def _parameters(self, rows: np.ndarray) -> Arrays:
+        return {name: values[rows] for name, values in self._fit.parameters.items()}
 
-    @functools.cached_property
-    def _lags(self) -> list[dict[int, Combination]]:
-        return own_lags(self._day, self._known_ahead)
+    def _simulate(
+        self, rows: np.ndarray, states: Sequence[States], copies: int, first: int = 0
+    ) -> tuple[np.ndarray, list[Inputs]]:
+        """The draws, and what each day read. A particle's copies lie along the second axis."""
+        day, size, parameters, inputs = self._day, (len(rows), copies), self._parameters(rows), []
+        shape = len(rows) * copies, len(states)
+        drawn = {each.name: np.empty((*shape, each.values[0].size)) for each in day.observed}
+        for k, own in enumerate(states):
+            series = self.data.on(first + k, drawn, rows.repeat(copies))
+            series = [x.reshape(*size, *x.shape[2:]) if len(x) > 1 else x for x in series]
+            own = {key: np.broadcast_to(x, size + x.shape[2:]) for key, x in own.items()}
+            inputs.append(Inputs(parameters, own, series))
+            for name, values in day.draw(inputs[-1]).items():
+                drawn[name][:, k] = values.reshape(shape[0], -1)
+        return drawn[self.observed.name], inputs
 
-    def _fed_back(
-        self,
-        today: int,
-        drawn: list[Arrays],
-        values: np.ndarray,
-        before: np.ndarray,
-        lags: dict[int, Combination],
-    ) -> np.ndarray:
-        """One day of a series, with the draws in the place of the lags that were not yet known."""
-
-        def earlier(lag: Lag) -> Any:
-            if lag.days > len(drawn):
-                return self._day.choose(lag.name).values[today - lag.days].flat[lag.entry]
-            return drawn[-lag.days][lag.name].reshape(*size, -1)[..., lag.entry]
-
-        if not lags:
-            return values
-        size = drawn[0][self.observed.name].shape[:2]
-        table = np.tile(values.reshape(1, 1, -1), (*size, 1))
-        for entry, (constant, weights, carry) in lags.items():
-            if carry or min(lag.days for lag in weights) <= len(drawn):
-                kept = carry and carry * before.reshape(*before.shape[:2], -1)[..., entry]
-                table[..., entry] = (
-                    constant + kept + sum(w * earlier(x) for x, w in weights.items())
-                )
-        return table.reshape(*size, *values.shape[2:])
-
-    def marginals(
-        self, inputs: Inputs, values: np.ndarray, weights: np.ndarray | None
-    ) -> Marginals:
-        """Of each series, or of their weighted sum. What is not known in closed form is NaN.
-
-        The `values` are (future, series), or one row for all futures.
-        """
-        with contextlib.suppress(NotImplementedError), np.errstate(all="ignore"):
-            mean, loadings, own = self._spread(inputs, together=weights is not None)
-            if weights is not None:
-                own = (own @ weights**2 if own.ndim == 2 else own @ weights @ weights)[:, None]
-                mean, loadings = mean @ weights[:, None], [x @ weights[:, None] for x in loadings]
-            sd = np.sqrt(sum((each**2 for each in loadings), own))
-            chance = special.ndtr(z := (values - mean) / sd)
-            return Marginals(chance, chance, -(z**2) / 2 - np.log(np.sqrt(2 * np.pi) * sd))
-        if weights is None:
-            return self._of_entries(inputs, values)
-        if len(held := np.flatnonzero(weights)) != 1:
-            return Marginals(*np.full((3, _count(inputs), 1), np.nan))
-        each, size = values.repeat(len(weights), axis=1), weights[held]
-        below, up_to, logs = (x[:, held] for x in self._of_entries(inputs, each / size))
-        below, up_to = (below, up_to) if size > 0 else (1 - up_to, 1 - below)
-        return Marginals(below, up_to, logs - np.log(np.abs(size)))
-
-    def _of_entries(self, inputs: Inputs, values: np.ndarray) -> Marginals:
-        day, name, shape = self._day, self.observed.name, self.observed.values.shape[1:]
-        found = np.full((3, _count(inputs), values.shape[1]), np.nan)
-        with contextlib.suppress(NotImplementedError):
-            if len(values) == 1:
-                found[:2] = np.reshape(
-                    day.tails(name, inputs, values.reshape(shape)), found[:2].shape
-                )
-        with contextlib.suppress(NotImplementedError):
-            each = np.broadcast_to(values, found[2].shape).reshape(*_size(inputs), *shape)
-            found[2] = day.log_marginals(name, inputs, each).reshape(found[2].shape)
-        return Marginals(*found)
-
-    def joint(self, inputs: Inputs, values: np.ndarray) -> np.ndarray:
-        """The log density of all the series at once, by future; or NaN if it is not known."""
-        seen, day = ~np.isnan(values[0]), self._day
-        with contextlib.suppress(NotImplementedError):
-            mean, loadings, own = self._spread(inputs, together=True)
-            own = own[..., None] * np.eye(len(seen)) if own.ndim == 2 else own
-            covariance = sum((x[:, None] * x[..., None] for x in loadings), own)[:, seen][..., seen]
-            gaps = (values - mean)[:, seen, None]
-            squares = (gaps * np.linalg.solve(covariance, gaps)).sum(axis=(1, 2))
-            return -(squares + np.linalg.slogdet(2 * np.pi * covariance)[1]) / 2
-        with contextlib.suppress(NotImplementedError):
-            if len(values) == 1 and not any(day.simultaneous):
-                given = {o.name: np.full(o.values.shape[1:], np.nan) for o in day.observed}
-                given[self.observed.name] = values.reshape(self.observed.values.shape[1:])
-                return day.log_density(inputs, given).ravel()
-        return np.full(_count(inputs), np.nan)
-
-    def _spread(self, inputs: Inputs, together: bool) -> Spread:
-        """That of a normal variable, with its futures on one axis and its series on another."""
-        day, name, count = self._day, self.observed.name, _count(inputs)
-        if not self._normal or len(self.observed.other_dims) > 1:
-            raise NotImplementedError
-        if any(day.simultaneous):
-            mean, loadings, own = day.reduced_form(inputs)[name]
-        elif together:
-            mean, loadings, own = day.spreads(inputs)[name]
-        else:
-            (mean, own), loadings = day.moments(inputs)[name], []
-        shape = (count, *(mean.shape[2:] or (1,)) * (1 + own.ndim - mean.ndim))
-        return Spread(
-            mean.reshape(count, -1), [x.reshape(count, -1) for x in loadings], own.reshape(shape)
-        )
+    def _mixtures(
+        self, system: LinearSystem, rows: np.ndarray, states: list[States], days: range, summed: int
+    ) -> Iterator[ScaleMixture]:
+        """For a block of particles at a time."""
+        step = 1 + BLOCK // (len(days) * len(system.centre) ** 2)
+        for part in (slice(start, start + step) for start in range(0, len(rows), step)):
+            equations = [
+                system.equation(ahead, rows[part], {key: x[part] for key, x in own.items()})
+                for ahead, own in zip(days, states, strict=True)
+            ]
+            yield ScaleMixture(system, self.observed.name, equations, summed)
 
 
-def _size(inputs: Inputs) -> tuple[int, ...]:
-    return np.broadcast_shapes(*(states.shape[:2] for states in inputs.states.values()))
+def _changing(series: DailyData) -> set[int]:
+    table = series.values.reshape(len(series.values), -1)
+    entries = np.flatnonzero((table != table[0]).any(axis=0)).tolist()
+    return set() if is_tick(series.name) else set(entries)
 
 
-def _count(inputs: Inputs) -> int:
-    return int(np.prod(_size(inputs)))
+def _own_lags(day: Day) -> list[dict[int, Combination]]:
+    """For each of a day's series, the entries that a forecast of several days makes for itself."""
+    pairs = zip(day.series, day.simultaneous, strict=True)
+    return [day.combinations(series, _changing(series) - set(today)) for series, today in pairs]
 
 
-def own_lags(day: Day, known_ahead: bool) -> list[dict[int, Combination]]:
-    """For each of a day's series, the entries that a forecast of several days makes for itself.
-
-    Any others that change would be read before they were known, and so are refused.
-    """
-
-    def changing(series: DailyData) -> set[int]:
-        table = series.values.reshape(len(series.values), -1)
-        entries = np.flatnonzero((table != table[0]).any(axis=0)).tolist()
-        return set() if is_tick(series.name) else set(entries)
-
-    open_entries = [changing(s) - set(x) for s, x in zip(day.series, day.simultaneous, strict=True)]
-    found = list(map(day.combinations, day.series, open_entries))
-    unknown = [s for each in day.dynamics.values() for s in each.series if changing(s)]
-    unknown += [
-        s for s, x, lags in zip(day.series, open_entries, found, strict=True) if x - set(lags)
-    ]
-    for series in () if known_ahead else unknown:
+def check_no_regressors(day: Day) -> None:
+    """A forecast of several days would read any other data that change before they were known."""
+    made = zip(day.series, day.simultaneous, _own_lags(day), strict=True)
+    unknown = [s for each in day.dynamics.values() for s in each.series if _changing(s)]
+    for series in unknown + [s for s, today, lags in made if _changing(s) - {*today, *lags}]:
         what = f"the data {series.name!r}, which change" if series.name else "an array that changes"
         raise UnsupportedModelError(
             f"The model reads {what} with time. A forecast of several days would use their values "
             "from after its origin. If those were known in advance, as a calendar's are, pass "
             "known_ahead=True. Otherwise keep to horizon=1, or model them too, as with var_model."
         )
-    return found

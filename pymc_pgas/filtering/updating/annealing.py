@@ -5,7 +5,7 @@ of each series of states makes a Metropolis move, given all the rest. With many 
 weights stay even, so that the draws of the parameters survive a day that moves twenty paths.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +15,10 @@ from pymc_pgas.filtering.updating.proposals import Continuous, proposed, taken
 from pymc_pgas.filtering.updating.sample import LogDensity, Sample
 from pymc_pgas.structure.time.dated import Rows
 
-#: The variance of each stage's log weights; and the share of effective particles that is resampled.
-_VARIANCE, _RESAMPLE, _MOST_STAGES = 0.015, 0.4, 1000
+#: The share of effective particles that is resampled.
+_RESAMPLE, _MOST_STAGES = 0.4, 1000
 #: A state whose correlation with the one that leads a move is below this stays where it is.
-_LEAST_CORRELATION = 0.12
+_LEAST_CORRELATION = 0.01
 _ACCEPTANCE, _FURTHEST = 0.4, 24
 
 
@@ -34,8 +34,11 @@ class Annealing:
     """The weights' factor is the density of the rows `tempered`, over `divisor` and the guide's.
 
     The `settled` rows are all others that read the `stretches`, which have the oldest entry first.
-    The day's own state in each is `lead` before its last.
+    The factor reads about the last `reach` states of each.
     """
+
+    #: The variance of each stage's log weights; and the share of many series that it moves.
+    _variance, _moved = 0.015, 0.5
 
     def __init__(
         self,
@@ -55,25 +58,23 @@ class Annealing:
         with np.errstate(invalid="ignore"):
             return np.fmax(self._day(self._sample) - self._divisor - guided, -np.inf)
 
-    def run(self, stretches: Sequence[np.ndarray], lead: int, least: float = 0) -> float:
+    def run(self, stretches: Sequence[np.ndarray], reach: int, least: float = 0) -> float:
         """The log of the factor's mean. It gives up once fewer than `least` parents are left."""
-        sample, power, total = self._sample, 0.0, 0.0
-        places = [max(len(stretch) - 1 - lead, 0) for stretch in stretches]
-        own = np.array([stretch[k] for stretch, k in zip(stretches, places, strict=True)], int)
-        steps = np.ones((len(stretches), 2))
+        sample, power, total, steps = self._sample, 0.0, 0.0, np.ones((len(stretches), 2))
         for _ in range(_MOST_STAGES):
             logs = self.log_factors()
-            rise = min(1 - power, _next_rise(logs, sample.weights))
+            rise = min(1 - power, _next_rise(logs, sample.weights, self._variance))
             total, power = total + sample.weigh(rise * logs), min(power + rise, 1)
             if effective_size(np.bincount(sample.parents, sample.weights)) < least:
                 raise CollapseError("too few of the fit's draws suit them")
-            chosen = self._choose(own, logs) if len(own) else own
+            pulls = [self._pull(stretch[-reach:], logs) for stretch in stretches]
             if effective_size(sample.weights) < _RESAMPLE * len(sample):
                 self._resample()
-            for k in chosen:
+            for k in self._choose([bearing for _, bearing in pulls]) if pulls else ():
                 stretch = stretches[k]
-                # The day's own state carries most of its news, and the others carry the rest.
-                steps[k, 0] = self._move(stretch, 1.0 * (stretch == own[k]), power, steps[k, 0])
+                # One combination of the states carries most of the news, and others carry the rest.
+                contrast = np.pad(pulls[k][0], (len(stretch) - len(pulls[k][0]), 0))
+                steps[k, 0] = self._move(stretch, contrast, power, steps[k, 0])
                 if len(stretch) > 1:
                     steps[k, 1] = self._move(stretch, self._contrast(stretch), power, steps[k, 1])
             for step in (1.0, 0.5):
@@ -83,19 +84,26 @@ class Annealing:
                 return total
         raise CollapseError(f"{_MOST_STAGES} stages of tempering did not reach them")
 
-    def _choose(self, own: np.ndarray, logs: np.ndarray) -> np.ndarray:
-        """Which series to move. Those whose states bear most on the weights move most often."""
-        live = np.isfinite(logs)
-        states, logs = self._sample[own][live], logs[live] - logs[live].mean()
-        bearing = np.abs(logs @ states) / (len(logs) * logs.std() * states.std(axis=0) + 1e-300)
-        picks = systematic_picks(bearing + 0.02, self._rng, max(len(own) // 2, min(len(own), 4)))
-        return self._rng.permutation(picks)
+    def _pull(self, entries: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
+        """The regression of the log factors on some states, and its multiple correlation."""
+        weights = self._sample.weights
+        table = np.where(weights > 0, np.vstack([logs, self._sample[entries].T]), 0)
+        table -= (table @ weights)[:, None]
+        products = (table * weights) @ table.T
+        slopes = np.linalg.lstsq(products[1:, 1:], products[0, 1:], rcond=None)[0]
+        return slopes, np.sqrt(abs(slopes @ products[0, 1:]) / (products[0, 0] + 1e-300))
 
-    def _resample(self) -> None:
+    def _choose(self, bearings: list[float]) -> np.ndarray:
+        """Which series to move. Those whose states bear most on the weights move most often."""
+        count = max(int(self._moved * len(bearings)), min(len(bearings), 4))
+        return self._rng.permutation(systematic_picks(np.add(bearings, 0.02), self._rng, count))
+
+    def _resample(self) -> np.ndarray:
         picks = self._sample.resample(self._rng)
         self._divisor = self._divisor[picks]
         if guide := self._guide:
             self._guide = Guide(guide.entries, taken(guide.proposal, picks), guide.noise[picks])
+        return picks
 
     def _contrast(self, stretch: np.ndarray) -> np.ndarray:
         """A recent state less a later one, on any scale of time."""
@@ -118,7 +126,10 @@ class Annealing:
         if not (spread := np.sqrt(weights @ leader**2)) > 0:
             return step
         leader, sds = leader / spread, np.sqrt(weights @ gaps**2)
-        slopes = (weights * leader) @ gaps
+        # Those of a Markov chain, since the noise in the plain ones adds up over many stages.
+        neighbours = weights @ (gaps[:, 1:] * gaps[:, :-1]) / (sds[1:] * sds[:-1] + 1e-300)
+        distances = np.append(0, np.log(neighbours.clip(1e-9, 1)).cumsum())
+        slopes = sds * (np.exp(-np.abs(distances - distances[:, None])) @ (sds * contrast)) / spread
         slopes = np.sign(slopes) * (np.abs(slopes) - _LEAST_CORRELATION * sds).clip(0)
         if not slopes @ contrast > 0:
             return step
@@ -135,10 +146,12 @@ class Annealing:
         with np.errstate(invalid="ignore"):
             ratio = (new**2 - leader**2) / 2 - settled(sample) - power * tempered(sample)
             sample[entries] = old + (shift := np.outer(slopes[first:], new - leader).T)
-            ratio += settled(sample) + power * tempered(sample)
-            accepted = -rng.standard_exponential(len(sample)) < ratio
+            accepted = self._accepted(ratio + settled(sample) + power * tempered(sample), power)
         sample[entries] = old + shift * accepted[:, None]
         return float(min(step * np.exp(2 * (weights @ accepted - _ACCEPTANCE)), 1))
+
+    def _accepted(self, ratio: np.ndarray, power: float) -> np.ndarray:
+        return -self._rng.standard_exponential(len(ratio)) < ratio
 
     def _reading(self, entries: np.ndarray) -> list[LogDensity]:
         if (key := (entries[0], entries[-1])) not in self._densities:
@@ -160,16 +173,53 @@ class Annealing:
         )
         with np.errstate(invalid="ignore"):
             ratio = power * (self.log_factors() - before)
-        accepted = (-self._rng.standard_exponential(len(sample)) < ratio)[:, None]
+        accepted = self._accepted(ratio, power)[:, None]
         sample[guide.entries] = np.where(accepted, sample[guide.entries], old)
         self._guide = guide._replace(noise=np.where(accepted, noise, guide.noise))
 
 
-def _next_rise(logs: np.ndarray, weights: np.ndarray) -> float:
+class Tilting(Annealing):
+    """The same for a factor that is any function of the particles, such as a forecast's density.
+
+    It may be an unbiased estimate, since each particle keeps its own until a move is accepted (Duan
+    and Fulop 2015). Only the factor's mean is wanted, so with many series few stages must do.
+    """
+
+    _moved = 0.0
+
+    def __init__(
+        self,
+        sample: Sample,
+        settled: Sequence[Rows],
+        log_factor: Callable[[Sample], np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(sample, settled, [], np.zeros(len(sample)), None, rng)
+        self._log_factor, self._logs = log_factor, np.fmax(log_factor(sample), -np.inf)
+
+    def run(self, stretches: Sequence[np.ndarray], reach: int, least: float = 0) -> float:
+        self._variance = 0.025 * np.clip(len(stretches), 1, 8)
+        return super().run(stretches, reach, least)
+
+    def log_factors(self) -> np.ndarray:
+        return self._logs
+
+    def _resample(self) -> np.ndarray:
+        self._logs = self._logs[picks := super()._resample()]
+        return picks
+
+    def _accepted(self, ratio: np.ndarray, power: float) -> np.ndarray:
+        logs = self._log_factor(self._sample)
+        accepted = super()._accepted(ratio + power * (logs - self._logs), power)
+        self._logs = np.where(accepted, logs, self._logs)
+        return accepted
+
+
+def _next_rise(logs: np.ndarray, weights: np.ndarray, variance: float) -> float:
     """Only the upper half of the log factors can make the weights uneven."""
     live = np.isfinite(logs) & (weights > 0)
     if not live.any():
         return 1.0
     logs, weights = logs[live], weights[live] / weights[live].sum()
     gaps = (logs - np.median(logs)).clip(0)
-    return float(np.sqrt(_VARIANCE / (2 * weights @ gaps**2 + 1e-300)))
+    return float(np.sqrt(variance / (2 * weights @ gaps**2 + 1e-300)))

@@ -1,13 +1,13 @@
 """Takes a sample through a model's days, one at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from pymc_pgas.filtering.particles import effective_size
-from pymc_pgas.filtering.updating.annealing import Annealing, Guide
+from pymc_pgas.filtering.updating.annealing import Annealing, Guide, Tilting
 from pymc_pgas.filtering.updating.proposals import (
     Conditional,
     Discrete,
@@ -15,7 +15,7 @@ from pymc_pgas.filtering.updating.proposals import (
     is_exact,
     proposed,
 )
-from pymc_pgas.filtering.updating.sample import CannotWeighError, LogDensity, Sample
+from pymc_pgas.filtering.updating.sample import CannotWeighError, Sample
 from pymc_pgas.statespace.conditionals import Univariate, locate
 from pymc_pgas.structure.density.expressions import Term, entries_of
 from pymc_pgas.structure.reading import reading_for
@@ -55,8 +55,9 @@ class Days:
             self._today[day] = [x for rows in self._recent for x in rows.where(rows.days == day)]
         return self._today[day]
 
-    def likelihood(self, day: int) -> LogDensity:
-        return LogDensity(rows.term for rows in self.rows(day) if rows.law_of is None)
+    def laws(self, day: int) -> list[Rows]:
+        """Those of the day's states."""
+        return [rows for rows in self.rows(day) if rows.law_of in self.dated.timeline.components]
 
     def advance(
         self,
@@ -93,31 +94,48 @@ class Days:
             law = self._proposal(sample, last.name, Conditional(sample, last.entries, last.law))
             sample[last.entries] = law.drawn(rng.standard_normal(sample[last.entries].shape))
             tempered, offset, guide = data, divisor, None
-        settled = [x for rows in self._recent for x in rows.where(rows.days < day)]
+        settled = self._before(day)
         settled += [rows for rows in self.rows(day) if not any(rows is x for x in tempered)]
         stretches = self._stretches(sample, day, settled, new_only=seen)
         free = [each for each in drawn if not (guide and each is last)]
         stretches += [np.array([k]) for each in free for k in self._plain(each)]
-        lead = self.dated.lead if day < self.dated.length - 1 else 0
-        return Annealing(sample, settled, tempered, offset, guide, rng).run(stretches, lead, least)
+        annealing = Annealing(sample, settled, tempered, offset, guide, rng)
+        return annealing.run(stretches, 1 + self.dated.lead, least)
 
     def simulate(self, sample: Sample, day: int, rng: np.random.Generator) -> None:
-        """Draw a day's entries from their laws, with no weights and no regard to its data."""
-        for name, conditional, _ in self._in_order(sample, day):
+        """Draw a day's states from their laws, with no weights and no regard to its data."""
+        for name, conditional, _ in self._in_order(sample, day, self.laws(day)):
             noise = rng.standard_normal((len(conditional.entries), len(sample))).T
             sample[conditional.entries] = self._proposal(sample, name, conditional).drawn(noise)
 
+    def tilt(
+        self,
+        sample: Sample,
+        days: range,
+        log_factor: Callable[[Sample], np.ndarray],
+        rng: np.random.Generator,
+    ) -> float:
+        """Weigh a sample with some simulated days by a factor, and return the log of its mean."""
+        settled = self._before(days[0]) + [rows for day in days for rows in self.laws(day)]
+        stretches = self._stretches(sample, days[-1], settled, new_only=False)
+        return Tilting(sample, settled, log_factor, rng).run(stretches, len(days) + self.dated.lead)
+
+    def _before(self, day: int) -> list[Rows]:
+        return [x for rows in self._recent for x in rows.where(rows.days < day)]
+
     def _extend(self, sample: Sample, day: int, rng: np.random.Generator) -> Iterator[Drawn]:
-        for name, conditional, law in self._in_order(sample, day):
+        for name, conditional, law in self._in_order(sample, day, self.rows(day)):
             noise = rng.standard_normal((len(conditional.entries), len(sample))).T
             values, logs = proposed(self._proposal(sample, name, conditional), noise)
             sample[conditional.entries] = values
             with np.errstate(invalid="ignore"):
                 yield Drawn(name, conditional.entries, law, conditional.total(values) - logs)
 
-    def _in_order(self, sample: Sample, day: int) -> Iterator[tuple[str, Conditional, list[Term]]]:
+    def _in_order(
+        self, sample: Sample, day: int, rows: Sequence[Rows]
+    ) -> Iterator[tuple[str, Conditional, list[Term]]]:
         """The variables with new entries, each after those that its law reads."""
-        rows, reading = self.rows(day), self.reading
+        reading = self.reading
         while len(new := _unknown(sample, [each.term for each in rows])):
             if new.max() >= reading.size:
                 raise CannotWeighError(

@@ -38,8 +38,9 @@ class Sample:
     def __setitem__(self, entries: np.ndarray, values: np.ndarray) -> None:
         self._table[self._rows[entries]], self.known[entries] = values.T, True
 
-    def holds(self, entries: np.ndarray) -> np.ndarray:
-        return self._rows[entries] >= 0
+    def shares(self, draws: int) -> np.ndarray:
+        """The weight that descends from each of the fit's draws."""
+        return np.bincount(self.parents, self.weights, draws)
 
     def weigh(self, logs: np.ndarray) -> float:
         """Multiply the weights by some factors, and return the log of those factors' mean."""
