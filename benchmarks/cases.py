@@ -38,7 +38,7 @@ def centred_ar1(name, mu, phi, sigma, shape):
 
 
 def noncentred_ar1(name, mu, phi, sigma, shape):
-    shocks = pm.Normal("shocks", shape=shape)
+    shocks = pm.Normal(f"{name}_shocks", shape=shape)
     path = pt.concatenate([shocks[:1] / pt.sqrt(1 - phi**2), shocks[1:]])
     # The recursion by doubling lags: a dozen vector operations, where a scan would loop over time.
     lag = 1
@@ -126,6 +126,56 @@ def factors(count, returns):
     return model
 
 
+def _lagged(data, lags):
+    """The rows that are explained, and their lags as (time, lag, series)."""
+    return data[lags:], np.stack([data[lags - k : -k] for k in range(1, lags + 1)], axis=1)
+
+
+def minnesota(data, lags=4):
+    """Chan's (2023) VAR with Cholesky volatility and estimated shrinkage, written by hand."""
+    (y, past), size = _lagged(data, lags), data.shape[1]
+    own = [np.insert(past[..., k], 0, 1, axis=1) for k in range(size)]
+    squares = np.concatenate([np.linalg.lstsq(x, y[:, k])[1] for k, x in enumerate(own)])
+    ratios, cells = squares / squares[:, None], np.tril_indices(size, -1)
+    with pm.Model() as model:
+        kappas = (pm.Exponential(f"kappa_{name}", 25) for name in ("own", "other"))
+        sds = pt.sqrt(pt.where(np.eye(size), *kappas) * ratios)
+        slopes = pm.Normal("B", 0, sds / np.arange(1, lags + 1)[:, None, None])
+        means = past.reshape(len(y), -1) @ slopes.reshape((lags * size, size))
+        errors = y - means - pm.Normal("c", 0, 10, shape=size)
+        free = pm.Normal("a", 0, pt.sqrt(pm.Exponential("kappa_impact", 1) * ratios.T[cells]))
+        mu = pm.Normal("mu", 0, 10, shape=size)
+        phi = pm.TruncatedNormal("phi", 0.98, 0.05, lower=-1, upper=1, shape=size)
+        sigma = pt.sqrt(pm.InverseGamma("variance", 3, 0.2, shape=size))
+        law = pm.Normal.dist(0, pt.exp(pgas.AR1("x", mu, phi, sigma, shape=y.T.shape).T / 2))
+        pm.Potential("y", pm.logp(law, errors @ pt.eye(size)[cells].set(free).T))
+    return model
+
+
+def primiceri(data):
+    """Three series and two lags. The coefficients, the impact matrix and the volatilities drift."""
+
+    def walks(name, scale, size, first, count):
+        steps, start = pm.HalfNormal(scale, size, shape=count), pm.Normal.dist(0, first)
+        return pm.GaussianRandomWalk(name, 0, steps, init_dist=start, shape=(count, len(y)))
+
+    y, past = _lagged(data, 2)
+    design = np.insert(past.reshape(len(y), -1), 0, 1, axis=1)
+    with pm.Model() as model:
+        slopes = walks("B", "drift", 0.01, 1, 21).T.reshape((len(y), 3, 7))
+        a, x = walks("a", "impact_drift", 0.05, 1, 3), walks("x", "sigma", 0.3, 2, 3)
+        first, second, third = (y - (slopes * design[:, None]).sum(axis=-1)).T
+        shocks = [first, second + a[0] * first, third + a[1] * first + a[2] * second]
+        pm.Potential("y", pm.logp(pm.Normal.dist(0, pt.exp(x.T / 2)), pt.stack(shocks).T))
+    return model
+
+
+def two_speeds(length=2_000):
+    rng = np.random.default_rng(1)
+    x = simulate_path(rng, 0, 0.99, 0.08, length) + simulate_path(rng, 0, 0.7, 0.45, length)
+    return np.exp(x / 2) * rng.standard_normal(length)
+
+
 def ready_var(data, **options):
     """Looked up late, since an earlier commit must be able to import this file."""
     return pgas.var_model(data, **options)
@@ -159,14 +209,16 @@ READY = {
     "jumps-rho": {"jumps": True, "leverage": True},
 }
 VARS = {
-    "minnesota": {},
+    "cholesky": {},
     "order-invariant": {"volatility": "order_invariant"},
-    "primiceri": {"lags": 2, "drifting": True},
+    "drift": {"lags": 2, "drifting": True},
 }
 OURS = ("guided", "paper", "individual")
 PEERS = ("guided", "factorstochvol")
 NUTS = ("nuts-centred", "nuts-noncentred", "nutpie-centred", "nutpie-noncentred")
-SAMPLERS = (*OURS, "stochvol", "factorstochvol", *NUTS)
+#: These have their own priors, so their answers are not compared with ours.
+VAR_PEERS = ("bvarsv", "bsvars", "impulso")
+SAMPLERS = (*OURS, "stochvol", "factorstochvol", *VAR_PEERS, *NUTS)
 
 sp500 = partial(reference.returns_of, "sp500")
 banks = partial(reference.returns_of, "banks")
@@ -274,6 +326,23 @@ CASES = {
         name: Case(f"var_model, {name}", pgas.datasets.us_macro, partial(ready_var, **options))
         for name, options in VARS.items()
     },
+    "minnesota": Case(
+        "US economy, a Minnesota VAR", macro.economy, minnesota, ("guided", "bsvars", "impulso")
+    ),
+    "primiceri": Case(
+        "US economy, Primiceri's VAR",
+        lambda: macro.economy()[:, 1:],
+        primiceri,
+        ("guided", "bvarsv"),
+    ),
+    "components": Case(
+        "A slow and a fast component",
+        two_speeds,
+        paths.components,
+        ("guided", "nutpie-noncentred"),
+        AR1_FORMS,
+        states=("x", "fast"),
+    ),
     "hamilton": Case(
         "US growth, a mean that switches",
         regimes.growth,
@@ -306,6 +375,8 @@ LENGTHS = (100, 1_000, 10_000, 100_000)
 def can_fit(case, sampler):
     if sampler == "factorstochvol":
         return case.factors > 0
+    if sampler in VAR_PEERS:
+        return sampler in case.samplers
     if sampler == "stochvol":
         return case.stochvol is not None
     return sampler in OURS or sampler.partition("-")[2] in (case.forms or {})
@@ -316,7 +387,7 @@ def parameter_draws(posterior, length):
     found = {}
     for name, variable in posterior.data_vars.items():
         values = variable.to_numpy()
-        if max(values.shape[2:], default=0) >= length - 2 or name.endswith("_first"):
+        if max(values.shape[2:], default=0) >= length - 4 or name.endswith("_first"):
             continue
         # Unrestricted loadings can turn, and are judged by the covariance that they give.
         if name == "loadings" and "last" in posterior:

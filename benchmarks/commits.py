@@ -16,7 +16,12 @@ ROOT = Path(__file__).parents[1]
 PRESENT = "present"
 # Tuning draws, kept draws and seeds.
 STANDARD = 1_000, 10_000, 3
-PLANS = {"plain": STANDARD, "t-rho": STANDARD, "inflation": STANDARD, "stocks": (1_000, 1_500, 3)}
+PLANS = dict.fromkeys(["plain", "t-rho", "inflation"], STANDARD) | {
+    "components": (1_000, 4_000, 3),
+    "minnesota": (1_000, 2_000, 3),
+    "primiceri": (300, 700, 2),
+    "stocks": (1_000, 1_000, 2),
+}
 
 
 def commits(options):

@@ -7,19 +7,14 @@ from itertools import pairwise
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, VAR_PEERS
 from benchmarks.commits import PRESENT
 from benchmarks.measure import disagreement, pooled_means
 
 # Standard errors between two posterior means, past which their speeds are not compared.
 AGREEMENT = 4
-COLOURS = {
-    "guided": "C0",
-    "paper": "C9",
-    "individual": "C9",
-    "stochvol": "C1",
-    "factorstochvol": "C1",
-}
+COLOURS = {"guided": "C0", "paper": "C9", "individual": "C9"}
+COLOURS |= dict.fromkeys(["stochvol", "factorstochvol", *VAR_PEERS], "C1")
 #: Where a page of the manual takes a part's table, or the machine's.
 PLACE = re.compile(r"(<!-- benchmark: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
@@ -102,12 +97,14 @@ def _compare(rows, guided, exact):
     others = guided and rows is not guided
     if not (exact or others):
         return "", ""
+    ratio = number(median(guided, "speed") / median(rows, "speed")) + "×" if others else ""
+    if rows[0]["sampler"] in VAR_PEERS:
+        return "its own priors", ratio
     if exact:
         standard = {name: (each.mean, each.se_mean) for name, each in exact.items()}
     else:
         standard = pooled_means(guided)
     name, score = disagreement(pooled_means(rows), standard)
-    ratio = number(median(guided, "speed") / median(rows, "speed")) + "×" if others else ""
     if score > AGREEMENT:
         return f"**{score:.1f} ({name}): disagrees**", ratio and f"({ratio}, to another answer)"
     return f"{score:.1f} ({name})", ratio

@@ -19,6 +19,7 @@ from benchmarks.cases import OURS, parameter_draws
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
 # The measure has one tuning draw for ten kept ones.
 TUNING_SHARE = 0.1
+R_PACKAGES = "stochvol", "factorstochvol", "bvarsv", "bsvars"
 
 
 class Run(NamedTuple):
@@ -31,13 +32,14 @@ class Run(NamedTuple):
 
 
 def is_installed(sampler):
-    if sampler.endswith("stochvol"):
+    if sampler in R_PACKAGES:
         check = ["Rscript", "-e", f"library({sampler})"]
         return (
             bool(shutil.which("Rscript"))
             and not subprocess.run(check, capture_output=True).returncode
         )
-    return not sampler.startswith("nutpie") or importlib.util.find_spec("nutpie") is not None
+    package = sampler.partition("-")[0]
+    return package not in ("nutpie", "impulso") or importlib.util.find_spec(package) is not None
 
 
 def prepare(sampler, case, tune):
@@ -47,10 +49,11 @@ def prepare(sampler, case, tune):
     if sampler in OURS:
         run = _ours(case.declare(returns), sampler, collect)
         run(tune, 5, 0)  # Some kernels are not compiled until tuning chooses them.
-    elif sampler == "factorstochvol":
-        run = _factorstochvol(returns, case.factors)
-    elif sampler == "stochvol":
-        run = _stochvol(returns, case.stochvol)
+    elif sampler in R_PACKAGES:
+        run = partial(_in_r, sampler, returns, case.stochvol or case.factors)
+    elif sampler == "impulso":
+        model, collect = _impulso(returns), partial(_collect, len(returns), ["h"])
+        run = _nutpie(model, collect)
     else:
         engine, form = sampler.split("-")
         model = case.declare(returns, path=case.forms[form])
@@ -120,36 +123,23 @@ def _nutpie(model, collect):
     return run
 
 
-def _stochvol(returns, function):
-    extra = {"svsample": [], "svtsample": ["nu"], "svlsample": ["rho"]}[function]
+def _impulso(data):
+    """Its VAR with stochastic volatility, which it samples by nutpie."""
+    import impulso
 
-    def run(tune, draws, seed):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            np.savetxt(folder / "returns.txt", returns)
-            script = Path(__file__).with_name("stochvol.R")
-            command = ["Rscript", script, folder, function, *map(str, (tune, draws, seed))]
-            subprocess.run(command, check=True, capture_output=True)
-            table = pd.read_csv(folder / "parameters.csv")
-            path = np.fromfile(folder / "path.bin").reshape(len(returns), draws).T
-            seconds = float((folder / "seconds.txt").read_text())
-        parameters = {name: table[name].to_numpy()[None] for name in ["mu", "phi", "sigma", *extra]}
-        return Run(parameters, path[None], seconds)
-
-    return run
+    dates = pd.date_range("1959", periods=len(data), freq="QS")
+    table = pd.DataFrame(data, dates).rename(columns=str)
+    spec = impulso.VAR(lags=4, prior="minnesota", volatility="sv")
+    return spec._build_pymc_model(impulso.VARData.from_df(table, endog=list(table)))[0]
 
 
-def _factorstochvol(returns, factors):
-    def run(tune, draws, seed):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            np.savetxt(folder / "returns.txt", returns)
-            script = Path(__file__).with_name("factorstochvol.R")
-            command = ["Rscript", script, folder, *map(str, (factors, tune, draws, seed))]
-            subprocess.run(command, check=True, capture_output=True)
-            table = pd.read_csv(folder / "parameters.csv")
-            last = np.loadtxt(folder / "last_states.txt")
-            seconds = float((folder / "seconds.txt").read_text())
-        return Run({name: table[name].to_numpy()[None] for name in table}, last[None], seconds)
-
-    return run
+def _in_r(package, data, setting, tune, draws, seed):
+    with tempfile.TemporaryDirectory() as name:
+        folder, script = Path(name), Path(__file__).with_name("peers.R")
+        np.savetxt(folder / "data.txt", data)
+        command = ["Rscript", script, folder, package, *map(str, (setting, tune, draws, seed))]
+        subprocess.run(command, check=True, capture_output=True)
+        table = pd.read_csv(folder / "parameters.csv")
+        path = np.fromfile(folder / "path.bin").reshape(-1, draws).T
+        seconds = float((folder / "seconds.txt").read_text())
+    return Run({name: table[name].to_numpy()[None] for name in table}, path[None], seconds)

@@ -86,7 +86,12 @@ def marginal_likelihood(
     if absent := [rv.name for rv in points.free if rv not in points.given + points.unknown]:
         raise KeyError(no_value(sampled, absent))
     rows = evenly_spaced(fit.count, _MOST_DRAWS // (5 if points.unknown else 1))
-    flat = list(map(points.of_draws(fit.draws), fit.rng.permutation(rows)))
+    flat = list(map(points.of_draws(fit.draws), rows := fit.rng.permutation(rows)))
+    for name in plan.reading.regimes if block else ():
+        if name not in fit.draws:
+            raise KeyError(no_value(sampled, [name]))
+        for point, days in zip(flat, fit.pooled([name])[name][rows], strict=True):
+            point[plan.reading.spans[name]] = days.ravel()
     try:
         logs = log_weights(plan, block, flat, fit.rng)
     except NotImplementedError as error:

@@ -106,6 +106,26 @@ def test_known_figures_on_real_data(declare, exact):
     assert_evidence(declare(), *exact)
 
 
+@pytest.mark.long
+def test_a_var_with_outliers_has_the_mean_likelihood_of_its_prior():
+    y = np.random.default_rng(0).normal(size=(16, 2))
+    y[9] *= 6
+    priors = {"coefficients": pm.Normal.dist(0, 0.15), "intercept": 0.0, "impact": np.eye(2)}
+    priors |= {"mu": 0.0, "phi": 0.7, "sigma": 0.4, "outlier_rate": pm.Beta.dist(3, 20)}
+    model = pgas.var_model(y, lags=1, errors="outliers", priors=priors)
+    rng, count, sizes = np.random.default_rng(1), 40_000, np.arange(1, 21)
+    x = grid.simulate_path(rng, np.zeros(2 * count), 0.7, 0.4, 15).reshape(count, 2, 15)
+    errors = y[1:].T - rng.normal(0, 0.15, (count, 2, 2)) @ y[:-1].T
+    squares, rate = (errors**2 * np.exp(-x)).sum(axis=1), rng.beta(3, 20, (count, 1))
+    days = sum(
+        (rate / 19 if size > 1 else 1 - rate) * np.exp(-squares / (2 * size**2)) / size**2
+        for size in sizes
+    )
+    weights = (days * np.exp(-x.sum(axis=1) / 2) / (2 * np.pi)).prod(axis=1)
+    error = weights.std() / weights.mean() / np.sqrt(count)
+    assert_evidence(model, np.log(weights.mean()), error)
+
+
 def test_a_fit_that_misses_the_posterior_is_refused():
     model = one_parameter(mu=pm.Normal.dist(0, 2))
     draws = fitted(model).posterior["sigma"].to_dataset()

@@ -188,3 +188,21 @@ def test_a_whole_result_of_fit_many(tmp_path):
         pgas.update(fits, table[["a"]], build=build)
     with pytest.raises(TypeError, match=r"update\(fits, table\)"):
         pgas.update(fits, build(table["a"]))
+
+
+@pytest.mark.long
+def test_a_vars_ragged_row_may_be_filled_in_but_not_revised():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(22, 2)), dates(22), ["a", "b"])
+    ragged, priors = table[:-1].copy(), {"intercept": 0.0, "impact": np.eye(2), "mu": 0.0}
+    ragged.iloc[-1, 0] = np.nan
+    priors["coefficients"] = pm.Normal.dist(0, 1)
+
+    def model(rows):
+        return pgas.var_model(rows, lags=1, volatility="constant", priors=priors)
+
+    idata, lags = fit(model(ragged), 500), table.to_numpy()[:-1]
+    draws = flat(pgas.update(idata, model(table), random_seed=1).posterior["coefficients"])
+    assert_mean(draws[:, 0], np.linalg.solve(lags.T @ lags + np.eye(2), lags.T @ table[1:]).T)
+    table.iloc[-2, 1] += 1
+    with pytest.raises(ValueError, match=f"differs is at {table.index[-2].date()}, b"):
+        pgas.update(idata, model(table))

@@ -1,4 +1,4 @@
-"""Four other kinds of path on the S&P 500's last 750 days, and their exact posteriors.
+"""Five other kinds of path on the S&P 500's last 750 days, and their exact posteriors.
 
 No MCMC made the figures: a particle or grid filter integrated the path out, and importance sampling
 the parameters. ``path`` is there for the benchmark, where NUTS gets the same declaration.
@@ -30,6 +30,13 @@ EXACT = {
         "r1": Marginal(0.94968, 0.039765, 0.86834, 0.95987, 0.99258, 0.0022993),
         "r2": Marginal(0.65204, 0.26025, -0.010712, 0.74248, 0.87939, 0.018963),
         "sigma": Marginal(0.31336, 0.063702, 0.1844, 0.31657, 0.41813, 0.0036058),
+    },
+    "components": {
+        "mu": Marginal(0.61286, 0.69091, -0.366, 0.57442, 1.8284, 0.031543),
+        "phi": Marginal(0.98756, 0.006905, 0.97512, 0.98822, 0.99692, 0.00026885),
+        "sigma": Marginal(0.18522, 0.030929, 0.13786, 0.18362, 0.23801, 0.0011087),
+        "phi_fast": Marginal(0.43641, 0.19221, 0.14096, 0.43202, 0.76565, 0.0072622),
+        "sigma_fast": Marginal(0.20002, 0.13587, 0.020838, 0.1771, 0.45598, 0.0055133),
     },
 }
 #: The log marginal likelihoods, with their standard errors.
@@ -92,13 +99,14 @@ def ar2(y, path=None):
     return model
 
 
-def components(y):
+def components(y, path=pgas.AR1):
+    """A slow one and a fast one."""
     with pm.Model() as model:
         mu, phi, sigma = pm.Normal("mu", 0, 2), pm.Beta("phi", 50, 1.5), pm.HalfNormal("sigma", 0.2)
         quick = pm.Beta("phi_fast", 3, 3), pm.HalfNormal("sigma_fast", 0.5)
-        x = pgas.AR1("x", mu, phi, sigma, shape=len(y)) + pgas.AR1("fast", 0, *quick, shape=len(y))
+        x = path("x", mu, phi, sigma, shape=len(y)) + path("fast", 0, *quick, shape=len(y))
         pm.Normal("y", 0, pt.exp(x / 2), observed=y)
     return model
 
 
-MODELS = {each.__name__: each for each in (irregular, diffusion, heavy, ar2)}
+MODELS = {each.__name__: each for each in (irregular, diffusion, heavy, ar2, components)}

@@ -3,7 +3,7 @@
 from tests.generated.interpreters import Recipe
 
 PLAIN = {"method": "guided", "thresholds": "usual", "discrete": None, "gaps": None, "x bound": None}
-PLAIN |= {"rows": "normal", "observed factors": False}
+PLAIN |= {"rows": "normal", "observed factors": False, "components": 1}
 LOWERED = PLAIN | {"thresholds": "lowered"}
 AR1 = {"x law": "ar1", "x spelling": "AR1"}
 
@@ -38,6 +38,12 @@ OTHERS = {
     "a trend with its own volatility": PLAIN
     | AR1
     | {"family": "moving_mean", "mean": "trend", "trend's steps": "own"},
+    "two components": PLAIN
+    | AR1
+    | {"family": "one_series", "components": 2, "likelihood": "normal or t"},
+    "coefficients under a Kalman filter": LOWERED
+    | AR1
+    | {"family": "moving_mean", "mean": "drifting", "drift": "gamma", "gaps": "scattered"},
     "equations": LOWERED | {"family": "equations", "b": "normal", "tau": "fixed"},
     "a full impact matrix with gaps": VAR
     | {"impact": "full", "impact_scale": "gamma", "coefficients": "horseshoe", "gaps": "scattered"},

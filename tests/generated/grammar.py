@@ -168,6 +168,8 @@ def one_series(m):
     """Any path as the log-variance, and any likelihood."""
     days = m.choose("days", range(10, 21))
     x, mean = with_a_discrete_variable(m, days, path(m, "x", days), m.constant(np.zeros(days)))
+    if m.choose("components", [1] * 5 + [2]) == 2:
+        x = x + ar1_rows(m, "fast", 0.0, 0.4, scale(m, "fast_sigma", 0.4), days)
     sd, shape = m.math.exp(x / 2), (days,)
     likelihoods = {
         "normal or t": lambda: errors(m, shape, mean, sd),

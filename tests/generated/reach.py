@@ -13,6 +13,7 @@ LOWERED = {
     "products.LONGEST": 9,  # coefficients whose product with the regressors is written out
     "MOST_SUMMED": 0,  # work to integrate a regression out
     "MOST_PATHS": 4,  # that are drawn as one block
+    "_LEAST_FILTERED": 0,  # work of a block's factorisation, from which a Kalman filter is used
     "_AIM": 1.0,  # of thinning
     "_SLOW_STATE": 0,  # that calls for an embedded HMM
     "_WEAK": np.inf,  # factor

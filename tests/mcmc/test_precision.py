@@ -7,10 +7,12 @@ import pytest
 from pytensor.compile import Mode
 
 import pymc_pgas as pgas
+from pymc_pgas.mcmc.gaussian.filter_steps import no_filter
 from pymc_pgas.mcmc.gaussian.kernels import collapsed, hamiltonian
 from pymc_pgas.mcmc.gaussian.layout import Layout
 from pymc_pgas.mcmc.plan import plan_for
-from tests.analysis.fits import declaring
+from pymc_pgas.numerics.random import new_stream
+from tests.analysis.fits import assert_independent_mean, assert_moments, declaring
 
 T, RNG = 40, np.random.default_rng(1)
 X, Y, PANEL = RNG.normal(size=(T, 12)), RNG.normal(size=T), RNG.normal(size=(T, 3))
@@ -140,13 +142,17 @@ def test_a_block_has_the_mean_and_precision_of_pymcs_density(form):
     values = reading.flatten(reading.near_the_start(rng, 0.3))
     for block in plan.blocks:
         density, motion, _ = plan.gaussian.marginal(block, plan.gaussian.scales[block]).arrays()
-        hamiltonian.measure(density, motion, values)
+        hamiltonian.measure(density := unfiltered(density), motion, values)
         entries, mean = density.entries, values.copy()
         mean[entries] += density.vectors[collapsed.SHIFT, : len(entries)]
         np.testing.assert_allclose(gradient(mean)[entries], 0, atol=1e-8)
         moved, step = mean.copy(), rng.standard_normal(len(entries))
         moved[entries] += step
         np.testing.assert_allclose(-gradient(moved)[entries], precision(density.envelope) @ step)
+
+
+def unfiltered(density):
+    return density._replace(kalman=no_filter(), filtered=np.zeros(1, int))
 
 
 def precision(envelope):
@@ -174,6 +180,39 @@ def test_the_force_is_the_slope_of_the_density_with_the_block_integrated_out(for
         visit(values + k * step) for k in (-1, 0, 1)
     )
     np.testing.assert_allclose(high - low, (force - middle) @ (end - start), rtol=1e-4)
+
+
+def many_drifting():
+    """Two observations a day, with gaps; walks, stationary paths and fixed coefficients."""
+    c = pgas.AR1("c", 0.3, 0.7, pm.HalfNormal("step"), shape=T)
+    mean = (X[:, :9] * walk("b", (9, T)).T).sum(axis=1) + X[:, 9:] @ pm.Normal("d", shape=3)
+    pm.Normal("y", mean + c, vol(), observed=GAPPY)
+    pm.Normal("z", 0.5 * mean, pm.HalfNormal("noise"), observed=PANEL[:, 0])
+
+
+def test_the_kalman_filter_gives_what_the_precisions_factorisation_does():
+    plan, rng = plan_for(declare(many_drifting)), np.random.default_rng(3)
+    block, scales = max(plan.gaussian.scales.items(), key=lambda pair: len(pair[0].entries))
+    assert sorted(block.names) == ["b", "c", "d"]
+    values = plan.reading.flatten(plan.reading.near_the_start(rng, 0.3))
+    density, motion, _ = plan.gaussian.marginal(block, scales).arrays()
+    found, forces = [], []
+    for each in density, unfiltered(density):
+        height, size = hamiltonian.measure(each, motion, values), len(each.entries)
+        mean = values[each.entries] + each.vectors[collapsed.SHIFT, :size]
+        found.append([height, *mean])
+        forces.append(motion.vectors[hamiltonian.FORCE].copy())
+    assert density.filtered[0]
+    np.testing.assert_allclose(*found, atol=1e-8)
+    # The force only steers, and loses digits where the filter is undone back to a wide prior.
+    np.testing.assert_allclose(*forces, atol=1e-5)
+
+    root, stream, draws = np.linalg.cholesky(precision(each.envelope)), new_stream(rng), []
+    for _ in range(2000):
+        hamiltonian.move_and_draw(density, motion, point := values.copy(), stream, 0.0, 0, 0)
+        draws.append((point[density.entries] - mean) @ root)
+    assert_moments(np.array(draws), 0, 1)
+    assert_independent_mean(np.array(draws) * np.roll(draws, 1, axis=1), 0)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""p(y, θ) with a chain of regimes summed out, and with it any path that the chain meets."""
+"""Takes discrete paths out of p(y, θ): a chain by summing, and daily indicators by sampling."""
 
 import itertools
 from collections.abc import Sequence
@@ -18,9 +18,11 @@ from pymc_pgas.numerics.random import new_stream
 from pymc_pgas.numerics.vector import WIDTH
 from pymc_pgas.structure.density.numeric import Total
 from pymc_pgas.structure.density.rows import rows_without
+from pymc_pgas.structure.reading import Reading
 
 #: A mode whose density is lower by this much, in logs, holds too little mass to matter.
 _NEGLIGIBLE = 4
+_BORROWED = 30  # draws
 
 
 class Switching(Likelihood):
@@ -103,3 +105,24 @@ class Switching(Likelihood):
                     "would be left out",
                     "Put them in order, as with transform=pm.distributions.transforms.ordered.",
                 )
+
+
+class Indicators:
+    """A proposal for discrete variables with no memory: each day by its frequencies in a fit."""
+
+    def __init__(self, reading: Reading, points: Sequence[np.ndarray]) -> None:
+        self._parts = []
+        for name, size in reading.regimes.items():
+            draws = np.array([point[reading.spans[name]] for point in points])
+            counts = np.array([(draws == value).sum(axis=0) for value in range(size)]).T
+            # A value that one day's draws missed is proposed there as it is on the usual day.
+            counts = counts + _BORROWED * (counts.mean(axis=0) + 0.1) / len(draws)
+            self._parts.append((reading.spans[name], counts / counts.sum(axis=1, keepdims=True)))
+
+    def draw(self, values: np.ndarray, rng: np.random.Generator) -> float:
+        """Put a draw in the flat point, and return its log probability."""
+        total = 0.0
+        for span, chances in self._parts:
+            values[span] = picks = rng.multinomial(1, chances).argmax(axis=1)
+            total += np.log(chances[np.arange(len(picks)), picks]).sum()
+        return total

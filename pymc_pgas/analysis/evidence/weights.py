@@ -15,7 +15,7 @@ from pymc_pgas.analysis.evidence.likelihoods import (
     Separate,
     whole_density,
 )
-from pymc_pgas.analysis.evidence.regimes import Switching
+from pymc_pgas.analysis.evidence.regimes import Indicators, Switching
 from pymc_pgas.analysis.evidence.symmetries import Symmetries
 from pymc_pgas.compat import pareto_k
 from pymc_pgas.mcmc.core.update import warm_up
@@ -59,7 +59,9 @@ def integrated_block(plan: Plan) -> Block | None:
     if plan.factor_block:
         raise refusal("it is a factor model, whose posterior has many separate modes")
     theta = parameters(plan, NO_BLOCK)
-    if reading.regimes:
+    series = [each for each in plan.series if not each.regimes]
+    daily = not any(map(reading.remembers, reading.regimes))
+    if reading.regimes and not (daily and (plan.blocks or len(series) > 1)):
         if len(theta) > MOST_PARAMETERS:
             raise refusal(f"it has {len(theta):,} parameters beside its regimes")
         return None
@@ -71,17 +73,16 @@ def integrated_block(plan: Plan) -> Block | None:
     blocks = [
         block for block in plan.blocks if block not in heavy and block not in plan.gaussian.columns
     ]
-    linear = all(series.is_linear for series in plan.series) and not reading.hidden
-    if (_apart(plan) or _banded_alone(plan, heavy)) and (
-        len(theta) <= (MOST_BESIDE_A_BLOCK if blocks and linear else MOST_PARAMETERS)
-    ):
+    linear = all(each.is_linear for each in series) and not reading.hidden
+    few = len(theta) <= (MOST_BESIDE_A_BLOCK if blocks and linear else MOST_PARAMETERS)
+    if few and not reading.regimes and (_apart(plan) or _banded_alone(plan, heavy)):
         return None
     block = max(blocks, key=lambda each: len(each.entries), default=NO_BLOCK)
     theta, states = parameters(plan, block), reading.entries(plan.paths)
     if len(theta) > MOST_PARAMETERS:
         largest = max(reading.owners(theta), key=lambda name: len(reading.entries([name])))
         raise refusal(f"{largest!r} has too many entries, and cannot be integrated out")
-    driven = np.isin(entries_of([x for s in plan.series for x in s.law]), states).any()
+    driven = np.isin(entries_of([x for s in series for x in s.law]), states).any()
     multiplied = any(np.isin(p.entries, theta).any() for p in reading.products.values())
     if not linear or driven or multiplied:
         raise refusal(f"its paths, {plan.paths}, can be integrated out neither apart nor together")
@@ -111,7 +112,7 @@ def _banded_alone(plan: Plan, heavy: list[Block]) -> bool:
 def log_weights(
     plan: Plan, block: Block | None, points: Sequence[np.ndarray], rng: np.random.Generator
 ) -> np.ndarray:
-    """`points` are flat, and have their θ from the posterior."""
+    """`points` are flat, and have their θ and any daily indicators from the posterior."""
     theta = parameters(plan, block or NO_BLOCK)
     with np.errstate(all="ignore"):
         symmetries = Symmetries(plan.reading, plan.mirrored, theta, points, rng)
@@ -237,24 +238,32 @@ def _annealed(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Annealed importance sampling, in coordinates where the posterior is nearly normal."""
-    scales = Scales(theta, [series for series in plan.series if series.name not in block.names])
+    scales = Scales(theta, [s for s in plan.series if not (s.name in block.names or s.regimes)])
     update, values = GaussianUpdate(plan.gaussian.marginal(block, scales)), points[0].copy()
     chain = warm_up(update, values, rng, 500).chain
     mean, root = _ellipse(np.array([point[theta] for point in points]))
     anneal, work = update.annealer(values, chain, mean, 1.1 * root)
-    constant = whole_density(plan.reading, values) - update.marginal.log_density()(values)
-    constant += (len(block.entries) + len(scales.entries)) * LOG_ROOT_TAU
+    indicators, compiled = Indicators(plan.reading, points), update.marginal.log_density()
+    constant = (len(block.entries) + len(scales.entries)) * LOG_ROOT_TAU
     constant += np.log(1.1 * np.diag(root)).sum()
 
-    def weigh(count: int) -> np.ndarray:
-        shares = np.linspace(0, 1, stages + 1) ** 2
-        return constant + np.array([anneal(shares) for _ in range(count)])
+    def dropped() -> float:
+        return whole_density(plan.reading, values) - compiled(values)
+
+    def weigh(count: int, redraw: bool = True) -> np.ndarray:
+        shares, logs, rest = np.linspace(0, 1, stages + 1) ** 2, [], dropped()
+        for _ in range(count):
+            if redraw and plan.reading.regimes:
+                rest = -indicators.draw(values, rng) + dropped()
+            logs.append(rest + anneal(shares))
+        return constant + np.array(logs)
 
     # Weights would be cheapest with a variance of their logs near 1, but their tail then heavy.
     stages = int(np.clip(BUDGET / (1000 * work), 16, 96))
+    # More stages cannot lessen the indicators' part of that variance, so the pilot holds them.
     while stages < _MOST_STAGES or 200 * stages * work < BUDGET:
         # Past the budget, the weights need only be even enough to trust.
-        if np.var(weigh(16), ddof=1) < (0.1 if 200 * stages * work < BUDGET else 0.8):
+        if np.var(weigh(16, redraw=False), ddof=1) < (0.1 if 200 * stages * work < BUDGET else 0.8):
             break
         stages *= 2
     # So short a pilot sees none of that tail, which can double the error. And one weight in it can

@@ -2,10 +2,12 @@
 
 import contextlib
 import copy
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_pgas.analysis.fits.results import BLOCK
 from pymc_pgas.analysis.forecasts.data import DataAhead, Source
@@ -88,28 +90,25 @@ class Predictions:
 
         Few futures come near a crash. Then the states are brought to it by degrees instead.
         """
-
-        def log_mean(logs: np.ndarray, outcome: Outcome, row: int) -> tuple[float, np.ndarray]:
-            if not np.isfinite(np.fmax.reduce(logs)):
-                return np.fmax.reduce(logs), future.shares(self._fit.count)
-            found = (weighed := copy.copy(future)).weigh(logs)
+        scores, times = [], self._times(days.stop)
+        table = self._logs(future, days, outcomes) if outcomes else ()
+        for outcome, logs in zip(outcomes, table, strict=True):
+            known, weighed = ~np.isnan(logs).all(axis=1), copy.copy(future)
+            means = special.logsumexp(np.fmax(logs, -np.inf), axis=1) - np.log(len(future))
+            if np.isfinite(means[0]):
+                weighed.weigh(logs[0])
             if effective_size(weighed.weights) < _FEW * len(future):
-                weighed = self.continued(sample, len(future), days.stop, rng, whole=True)
-                found = self._fit.days.tilt(
-                    weighed,
-                    self._times(days.stop),
-                    lambda x: self._logs(x, days, [outcome])[0, row],
-                    rng,
-                )
-            return found, weighed.shares(self._fit.count)
-
-        scores = []
-        for outcome, logs in zip(
-            outcomes, self._logs(future, days, outcomes) if outcomes else (), strict=True
-        ):
-            (density, shares), (tail, _) = (log_mean(logs[row], outcome, row) for row in (0, 1))
-            scores.append(Score(density, tail, shares))
+                # Many series may all be far out on one day, so they share the work.
+                count = len(future) // min(np.count_nonzero(~outcome.weights.any(0)) + 1, 8)
+                weighed = self.continued(sample, count, days.stop, rng, whole=True)
+                find = functools.partial(self._logs_of, days, outcome)
+                means = self._fit.days.tilt(weighed, times, find, rng)
+            density, tail = np.where(known, means, np.nan)
+            scores.append(Score(density, tail, weighed.shares(self._fit.count)))
         return scores
+
+    def _logs_of(self, days: range, outcome: Outcome, future: Sample) -> np.ndarray:
+        return self._logs(future, days, [outcome])[0]
 
     def _logs(self, future: Sample, days: range, outcomes: Sequence[Outcome]) -> np.ndarray:
         """The log density and lower tail of the sums over some days, as (outcome, 2, particle)."""

@@ -24,6 +24,8 @@ from pymc_pgas.structure.dimensions import coordinates, dimensions
 from pymc_pgas.structure.observations import Observation, value_of
 from pymc_pgas.structure.time.timeline import Timeline
 
+#: So many of a fit's draws show which values it drew.
+_DRAWS = 50
 _ADVICE = (
     "An update takes the fit's own days, as they were, followed by later ones. If the earlier data "
     "were meant to change, fit the model afresh with pm.sample."
@@ -56,7 +58,7 @@ def check_data(
     """`added` is the number of new days, if that is known."""
     data = _group(idata, "observed_data")
     for observed in timeline.observations:
-        name = observed.name
+        name, observed = observed.name, _less_the_ragged_edge(result, timeline, observed)
         if (whole := data.get(name, result.get(name + DATA))) is not None:
             new = _start(name, observed.values, whole.shape)
             _compare(model, name, observed.dims, whole.to_numpy().astype(float), new)
@@ -71,6 +73,18 @@ def check_data(
         if old.ndim == new.ndim and old.size < new.size:
             dims, new = dimensions(model, name), _start(name, new, old.shape)
             _compare(model, name, dims, old, np.where(_idle(timeline, dims, old), old, new))
+
+
+def _less_the_ragged_edge(result: xr.Dataset, timeline: Timeline, data: Observation) -> Observation:
+    """A VAR's values that had yet to be published are news, and no revision."""
+    if not (data.equations and data.name in result and data.name in timeline.timings):
+        return data
+    last = result[data.name].to_numpy()[0, :_DRAWS]
+    if last.shape[1] > len(data.values) or last.shape[2:] != data.values.shape[1:]:
+        return data
+    unknown, values = np.ptp(last, axis=0) > 0, data.values.copy()
+    values[: len(unknown)][np.logical_and.accumulate(unknown[::-1])[::-1]] = np.nan
+    return data._replace(values=values)
 
 
 def _group(idata: Any, name: str) -> xr.Dataset:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pymc_pgas.filtering.particles import CollapseError, effective_size, systematic_picks
 from pymc_pgas.filtering.updating.proposals import Continuous, proposed, taken
@@ -37,8 +38,8 @@ class Annealing:
     The factor reads about the last `reach` states of each.
     """
 
-    #: The variance of each stage's log weights; and the share of many series that it moves.
-    _variance, _moved = 0.015, 0.5
+    #: The variance of each stage's log weights.
+    _variance = 0.015
 
     def __init__(
         self,
@@ -95,8 +96,11 @@ class Annealing:
 
     def _choose(self, bearings: list[float]) -> np.ndarray:
         """Which series to move. Those whose states bear most on the weights move most often."""
-        count = max(int(self._moved * len(bearings)), min(len(bearings), 4))
+        count = min(self._most_moves(len(bearings)), len(bearings))
         return self._rng.permutation(systematic_picks(np.add(bearings, 0.02), self._rng, count))
+
+    def _most_moves(self, series: int) -> int:
+        return max(series // 2, 4)
 
     def _resample(self) -> np.ndarray:
         picks = self._sample.resample(self._rng)
@@ -182,35 +186,40 @@ class Tilting(Annealing):
     """The same for a factor that is any function of the particles, such as a forecast's density.
 
     It may be an unbiased estimate, since each particle keeps its own until a move is accepted (Duan
-    and Fulop 2015). Only the factor's mean is wanted, so with many series few stages must do.
+    and Fulop 2015). `log_factors` gives (factor, particle). The first is brought in, and the others
+    ride along.
     """
-
-    _moved = 0.0
 
     def __init__(
         self,
         sample: Sample,
         settled: Sequence[Rows],
-        log_factor: Callable[[Sample], np.ndarray],
+        log_factors: Callable[[Sample], np.ndarray],
         rng: np.random.Generator,
     ) -> None:
         super().__init__(sample, settled, [], np.zeros(len(sample)), None, rng)
-        self._log_factor, self._logs = log_factor, np.fmax(log_factor(sample), -np.inf)
+        self._find, self._logs = log_factors, log_factors(sample)
 
-    def run(self, stretches: Sequence[np.ndarray], reach: int, least: float = 0) -> float:
+    def log_means(self, stretches: Sequence[np.ndarray], reach: int) -> np.ndarray:
+        """Only these are wanted, and not the sample, so with many series few stages must do."""
         self._variance = 0.025 * np.clip(len(stretches), 1, 8)
-        return super().run(stretches, reach, least)
+        first, live = self.run(stretches, reach), self._sample.weights > 0
+        ratios = self._logs[:, live] - self._logs[0, live]
+        return first + special.logsumexp(ratios, axis=1, b=self._sample.weights[live])
 
     def log_factors(self) -> np.ndarray:
-        return self._logs
+        return np.fmax(self._logs[0], -np.inf)
+
+    def _most_moves(self, series: int) -> int:
+        return 2
 
     def _resample(self) -> np.ndarray:
-        self._logs = self._logs[picks := super()._resample()]
+        self._logs = self._logs[:, picks := super()._resample()]
         return picks
 
     def _accepted(self, ratio: np.ndarray, power: float) -> np.ndarray:
-        logs = self._log_factor(self._sample)
-        accepted = super()._accepted(ratio + power * (logs - self._logs), power)
+        logs = self._find(self._sample)
+        accepted = super()._accepted(ratio + power * (logs[0] - self.log_factors()), power)
         self._logs = np.where(accepted, logs, self._logs)
         return accepted
 

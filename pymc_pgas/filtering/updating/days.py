@@ -112,13 +112,14 @@ class Days:
         self,
         sample: Sample,
         days: range,
-        log_factor: Callable[[Sample], np.ndarray],
+        log_factors: Callable[[Sample], np.ndarray],
         rng: np.random.Generator,
-    ) -> float:
-        """Weigh a sample with some simulated days by a factor, and return the log of its mean."""
+    ) -> np.ndarray:
+        """Weigh some simulated days by the first of some factors, and return their log means."""
         settled = self._before(days[0]) + [rows for day in days for rows in self.laws(day)]
         stretches = self._stretches(sample, days[-1], settled, new_only=False)
-        return Tilting(sample, settled, log_factor, rng).run(stretches, len(days) + self.dated.lead)
+        tilting = Tilting(sample, settled, log_factors, rng)
+        return tilting.log_means(stretches, len(days) + self.dated.lead)
 
     def _before(self, day: int) -> list[Rows]:
         return [x for rows in self._recent for x in rows.where(rows.days < day)]

@@ -29,7 +29,7 @@ class GaussianUpdate(Update):
     """
 
     marginal: Marginal
-    #: In each draw, if the scales include a path: one trajectory in five is turned back.
+    #: In each draw, if the scales include a path: one trajectory in seven is turned back.
     trajectories: int = field(default=2, kw_only=True)
 
     @property
@@ -75,11 +75,14 @@ class GaussianUpdate(Update):
     def annealer(
         self, values: np.ndarray, chain: Chain, mean: np.ndarray, root: np.ndarray
     ) -> tuple[Callable[[np.ndarray], float], float]:
-        """Once tuned: `anneal` from this normal for θ, and a stage's cost in terms."""
+        """Once tuned: `anneal` from this normal for θ, and a stage's cost in terms.
+
+        Each call conditions on what `values` then holds.
+        """
         assert self._tuner
         self._motion.mean[:], self._motion.root[:] = mean, root
         steps = math.ceil(1.2 / self._tuner.step_size.value)
-        given = self._density, self._motion, values.copy(), chain.stream, 1.2 / steps, steps
+        given = self._density, self._motion, values, chain.stream, 1.2 / steps, steps
         work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)
         return partial(anneal.unchecked, *given), work
 

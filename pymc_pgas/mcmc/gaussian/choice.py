@@ -27,7 +27,7 @@ LEAST_ENTRIES = 10
 #: The most multiplications in one factorisation, and in summing a product's precision whole.
 MOST_WORK, MOST_SUMMED = 2e9, 5e7
 #: From this many paths on, a block is drawn equation by equation.
-MOST_PATHS = 16
+MOST_PATHS = 33
 
 
 def choose_factor_block(reading: Reading, others: Sequence[str]) -> FactorBlock | None:
@@ -187,23 +187,40 @@ def choose_scales(
 
 
 def choose_pooled(
-    reading: Reading, free: np.ndarray, series: Sequence[Series], parents: Mapping[str, set[str]]
+    reading: Reading,
+    free: np.ndarray,
+    series: Sequence[Series],
+    parents: Mapping[str, set[str]],
+    rivals: Collection[str],
 ) -> tuple[np.ndarray, Scales]:
     """The `free` entries that tie some of these paths' dynamics together, and all that they set.
 
     Several paths' transitions may read one entry, or their parameters may have a common parent.
+    The `rivals` move together in any case.
     """
-    reads, paths, movable = [], {each.name for each in reading.series}, set(free.tolist())
-    for each in series:
+    reads, paths, movable = {}, {each.name for each in reading.series}, set(free.tolist())
+    for k, each in enumerate(series):
         names = reading.owners(direct := entries_of(each.law))
         above = reading.entries({n for name in names for n in parents.get(name, ())})
-        plain = each.is_linear and paths.isdisjoint(names)
-        reads.append(movable.intersection(direct.tolist() + above.tolist()) if plain else set())
-    shared = {k for k, count in Counter(k for read in reads for k in read).items() if count > 1}
-    pooled = {s.name for s, read in zip(series, reads, strict=True) if read & shared}
-    tied = [(s, read) for s, read in zip(series, reads, strict=True) if s.name in pooled]
-    coordinates = ordered(shared.union(*(read for _, read in tied)))
-    return ordered(shared), Scales(coordinates, [each for each, _ in tied])
+        if each.is_linear and paths.isdisjoint(names):
+            reads[k] = movable.intersection(direct.tolist() + above.tolist())
+    counts = Counter(entry for read in reads.values() for entry in read)
+    shared = {entry for entry, count in counts.items() if count > 1}
+    pooled = {series[k].name for k, read in reads.items() if read & shared}.union(rivals)
+    tied = [k for k in reads if series[k].name in pooled]
+    coordinates = ordered(shared.union(*(reads[k] for k in tied)))
+    return ordered(shared), Scales(coordinates, [series[k] for k in tied])
+
+
+def choose_rivals(reading: Reading, series: Sequence[Series]) -> set[str]:
+    """Log-variances that meet in one term, as a slow and a fast one do. Each pins the other."""
+    finder, found = BlockFinder(reading), set[str]()
+    names = {each.name for each in series if each.is_linear}
+    names = {name for name in names if len(names) > 1 and not finder.block([name])}
+    for term in (term for term in reading.terms if term.name not in reading.paths):
+        met = names.intersection(reading.owners(entries_of([term.expression])))
+        found |= met if len(met) > 1 else set()
+    return found
 
 
 def can_draw(reading: Reading, block: Block) -> bool:

@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     weights: np.ndarray
     offsets: np.ndarray
     powers: np.ndarray  # -1 unless it is a Student-t's
+    prior: np.ndarray  # whether it is of the block's own density
 
 
 def slot_entries(square: Square, rows: int) -> np.ndarray:
@@ -64,18 +65,19 @@ class Layout:
         )
         return Envelope(self.first, ends - 1 - np.arange(size), *matrices)
 
-    def bundled(self, squares: Sequence[Rows]) -> tuple[Squares, np.ndarray]:
-        """The squares as the kernels take them, and the place of each row's power."""
+    def bundled(self, squares: Sequence[Rows]) -> tuple[Squares, np.ndarray, np.ndarray]:
+        """The squares as the kernels take them, and their rows' `powers` and `prior`."""
         widths = sorted({each.entries.shape[1] for each in squares})
         tables = [self._bundled([s for s in squares if s.entries.shape[1] == w]) for w in widths]
-        heights, spans, entries, weights, offsets, powers, factors, data = (
-            np.concatenate([np.zeros(0, int), *(table[k] for table in tables)]) for k in range(8)
+        heights, spans, entries, weights, offsets, powers, prior, factors, data = (
+            np.concatenate([np.zeros(0, int), *(table[k] for table in tables)]) for k in range(9)
         )
         starts = (np.append(0, np.cumsum(sizes)) for sizes in (heights, spans, heights * spans))
         by_row = (np.ones(len(weights)) for _ in range(3))
         data, factored = data.astype(float), np.flatnonzero(factors >= 0)
         by_cell = data, np.zeros(len(data)), factored, factors[factored], data[factored]
-        return Squares._make([*starts, entries, weights, offsets, *by_row, *by_cell]), powers
+        bundles = Squares._make([*starts, entries, weights, offsets, *by_row, *by_cell])
+        return bundles, powers, prior > 0
 
     def _bundled(self, squares: Sequence[Rows]) -> tuple[np.ndarray, ...]:
         """The bundles of some squares that have equally many slots."""
@@ -85,7 +87,7 @@ class Layout:
         heights, width = np.bincount(bundle), ranks.shape[1]
         order = np.argsort(bundle, kind="stable")
         cells = np.argsort(bundle[:, None] * width + np.arange(width), axis=None, kind="stable")
-        by_row = (each[order] for each in (rows.weights, rows.offsets, rows.powers))
+        by_row = (each[order] for each in (rows.weights, rows.offsets, rows.powers, rows.prior))
         by_cell = (np.take_along_axis(x, rising, 1).flat[cells] for x in (rows.factors, rows.data))
         return heights, np.full(len(heights), width), patterns.ravel(), *by_row, *by_cell
 

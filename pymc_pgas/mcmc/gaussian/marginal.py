@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_pgas.compiler.vectorised import Column, compile_columns, padded
 from pymc_pgas.compiler.verification import verify_block
+from pymc_pgas.mcmc.gaussian.filter_steps import as_views, new_filter, no_filter
 from pymc_pgas.mcmc.gaussian.kernels import hamiltonian, innovations
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import FUNCTIONS, Collapsed
 from pymc_pgas.mcmc.gaussian.kernels.daily import new_equations
@@ -25,6 +26,9 @@ from pymc_pgas.structure.density.squares import Square
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.reading import Reading
 from pymc_pgas.structure.reading.series import Series
+
+#: The factorisation's work for each entry, from which a Kalman filter is quicker.
+_LEAST_FILTERED = 10
 
 
 class Scales(NamedTuple):
@@ -60,13 +64,17 @@ class Marginal:
         self._rows: tuple[list[Rows], list[Rows]] = [], []
         for term in terms:
             if term in block.squares:
-                moves = columns.moves(term.expression)
+                moves, own = columns.moves(term.expression), term.name in block.names
                 columns.add_rest(block.rests[term], term.rows)
                 for square in block.squares[term]:
-                    self._rows[moves].extend(columns.add_square(square, term.rows))
+                    self._rows[moves].extend(columns.add_square(square, term.rows, own))
             # The kernels know a path's own density from its transition.
             elif not (term.name in paths and _reads(term, scales.states)):
                 columns.add_rest(term.expression, term.rows)
+        # The filter gives no slope in φ.
+        laws = [s for term, each in block.squares.items() if term.name in block.names for s in each]
+        rigid = not any(columns.moves(slot.factor) for square in laws for slot in square.slots)
+        self._may_filter = rigid and self.layout.cost > _LEAST_FILTERED * len(block.entries)
         self._transitions = columns.add_transitions(scales.series)
         self._rest, self._width = columns.rest, columns.width
         self._code = compile_columns(columns.functions())
@@ -74,7 +82,9 @@ class Marginal:
     def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
         """Room for one chain; and for the still and the moving rows, their powers' places."""
         layout, (coordinates, series), moved = self.layout, self.scales, self.scales.entries
-        squares, powers = zip(*map(layout.bundled, self._rows), strict=True)
+        parts, powers, priors = zip(*map(layout.bundled, self._rows), strict=True)
+        kalman = self._may_filter and new_filter(parts, np.concatenate(priors), layout.entries)
+        squares = as_views(parts, kalman) if kalman else parts
         envelope = layout.envelope()
         addresses, work = self._code.bind(FUNCTIONS, np.zeros((2, self._width)))
         density = Collapsed(
@@ -87,7 +97,9 @@ class Marginal:
             envelope,
             np.zeros(len(envelope.factor)),
             np.zeros((4, len(layout.entries) + 2 * WIDTH)),
-            np.zeros(max(len(each.weights) for each in squares)),
+            np.zeros(sum(len(each.weights) for each in squares) + 2 * WIDTH),
+            kalman or no_filter(),
+            np.zeros(1, np.int64),
         )
         paths, size = _grouped(series, self._transitions), len(coordinates)
         vectors = allocate(5, paths.bounds[-1] + size // WIDTH + 3).reshape(5, -1)
@@ -164,7 +176,7 @@ class _Columns:
         if self.moves(expression):
             self._rests.append(Column(self._algebra.copy(expression), rows, self.rest, adds=True))
 
-    def add_square(self, square: Square, rows: int) -> list[Rows]:
+    def add_square(self, square: Square, rows: int, prior: bool) -> list[Rows]:
         weight, offset, slots, power = square
         if not slots:
             size = weight * offset * offset
@@ -181,7 +193,8 @@ class _Columns:
         factors = [none if slot.factor.number == 1 else places(slot.factor) for slot in slots]
         data = np.nan_to_num(np.column_stack([np.broadcast_to(s.data, rows) for s in slots]))
         columns = places(weight), places(offset), self._places(power, rows) if power else none
-        return [Rows(slot_entries(square, rows), data, np.column_stack(factors), *columns)]
+        slots_read = slot_entries(square, rows), data, np.column_stack(factors)
+        return [Rows(*slots_read, *columns, np.full(rows, prior))]
 
     def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
         """The places of each path's parameters. Those of one form share their code."""

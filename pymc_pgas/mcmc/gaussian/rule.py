@@ -23,6 +23,7 @@ from pymc_pgas.mcmc.gaussian.choice import (
     choose_banded,
     choose_blocks,
     choose_pooled,
+    choose_rivals,
     choose_scales,
 )
 from pymc_pgas.mcmc.gaussian.columns import Columns
@@ -99,13 +100,14 @@ class GaussianRule(Rule):
             yield part, Scales(np.intersect1d(own[counts[own] == 1], self.roles.free), [])
 
     def _pool(self) -> Scales:
-        """The paths whose laws share parameters, and so all move at once with those."""
+        """The paths that share parameters or a term, and so all move at once."""
         roles, reading = self.roles, self.roles.reading
         moved = {name for block, scales in self.scales.items() for name in _moved(block, scales)}
         series = [series for series in roles.series if not (series.name in moved or series.regimes)]
         small = [name for name in reading.owners(roles.free) if roles.size(name) <= MOST_ENTRIES]
+        self._rivals = set() if roles.factor_block else choose_rivals(reading, series)
         roles.shared, scales = choose_pooled(
-            reading, reading.entries(small), series, roles.hyperparameters
+            reading, reading.entries(small), series, roles.hyperparameters, self._rivals
         )
         roles.pooled = {each.name for each in scales.series}
         roles.want(scales.coordinates)
@@ -135,6 +137,7 @@ class GaussianRule(Rule):
 
         shared = np.intersect1d(self._pooled.coordinates, draft.entries)
         if draft.guided and self._pooled.series and len(shared):
+            draft.sweep_periods |= dict.fromkeys(self._rivals, _SWEEP_PERIOD)
             yield self.update(NO_BLOCK, Scales(shared, self._pooled.series))
 
     def _round_large_blocks(self, draft: Draft) -> Iterator[Update]:

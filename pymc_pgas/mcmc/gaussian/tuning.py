@@ -10,7 +10,7 @@ from pymc_pgas.mcmc.gaussian.kernels.collapsed import Collapsed
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion, measure
 from pymc_pgas.mcmc.gaussian.kernels.innovations import CURVATURE, SLOPE
 
-_ACCEPTANCE, _MOST_STEPS, _FEWEST = 0.8, 64, 7
+_ACCEPTANCE, _MOST_STEPS, _FEWEST = 0.85, 64, 7
 _SHIFT = 0.05  # of a whole path, to measure its curvature
 
 

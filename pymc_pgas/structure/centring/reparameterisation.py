@@ -10,8 +10,9 @@ import threading
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
@@ -92,28 +93,42 @@ class Translation:
 
     def __init__(self, model: pm.Model, form: Reparameterisation) -> None:
         self._form, self._order = form, list(reading_for(model).example)
-        self._latest: dict[int, tuple[list[bytes], Point]] = {}
+        self._latest: dict[int, _Passage] = {}
         self._inward = _evaluator(model, list(form.states.values()))
         self._outward = _evaluator(form.model, [*form.declared.values(), *form.reported.values()])
 
     def inward(self, point: Point) -> Point:
         """Most points are the last that went out, since one step hands its point to the next."""
-        key, states = self._latest.get(threading.get_ident(), (None, {}))
-        if key != self._key(point):
+        last = self._latest.get(threading.get_ident())
+        if last and last.outer == _key(self._inward, point):
+            states = last.states
+        else:
             states = dict(zip(self._form.states, self._inward(point), strict=True))
         return {name: x for name, x in point.items() if name not in self._form.declared} | states
 
     def outward(self, point: Point) -> tuple[Point, Point]:
         """The user's point, and the paths that results report in other coordinates."""
-        form, found = self._form, iter(self._outward(point))
-        result = point | dict(zip(form.declared, found, strict=False))
+        form, last = self._form, self._latest.get(thread := threading.get_ident())
+        inner = _key(self._outward, point)
+        found = last.found if last and last.inner == inner else self._outward(point)
+        result = point | {name: x.copy() for name, x in zip(form.declared, found, strict=False)}
         # PyMC's trace takes a point's values by their order.
-        result = {name: result[name] for name in self._order}
-        self._latest[threading.get_ident()] = self._key(result), {n: point[n] for n in form.states}
-        return result, dict(zip(form.reported, found, strict=True))
+        result, states = {n: result[n] for n in self._order}, {n: point[n] for n in form.states}
+        self._latest[thread] = _Passage(inner, _key(self._inward, result), states, found)
+        return result, dict(zip(form.reported, found[len(form.declared) :], strict=True))
 
-    def _key(self, point: Point) -> list[bytes]:
-        return [point[name].tobytes() for name in self._inward.names]
+
+class _Passage(NamedTuple):
+    """One point's way out: what was read of it on each side, and what was found."""
+
+    inner: list[bytes]
+    outer: list[bytes]
+    states: Point
+    found: list[np.ndarray]
+
+
+def _key(evaluator: TensorEvaluator, point: Point) -> list[bytes]:
+    return [point[name].tobytes() for name in evaluator.names]
 
 
 def _evaluator(model: pm.Model, tensors: list[TensorVariable]) -> TensorEvaluator:

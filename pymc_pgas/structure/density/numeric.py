@@ -39,13 +39,20 @@ class Evaluator:
                 else:
                     with np.errstate(all="ignore"):
                         self._known[place[node]] = function(*(self._known[k] for k in args))
+        #: What each step is the last to read. Fresh memory costs more than the arithmetic in it.
+        self._spent: list[list[int]] = [[] for _ in self._steps]
+        readers = {arg: step for step, (*_, args) in enumerate(self._steps) for arg in args}
+        for arg in readers.keys() - self._outputs:
+            self._spent[readers[arg]].append(arg)
 
     def __call__(self, values: Any) -> list[Any]:
         found = self._known.copy()
         for k, index in self._reads:
             found[k] = values[index]
-        for k, function, args in self._steps:
+        for (k, function, args), spent in zip(self._steps, self._spent, strict=True):
             found[k] = function(*[found[arg] for arg in args])
+            for arg in spent:
+                found[arg] = None
         return [found[k] for k in self._outputs]
 
 

@@ -16,7 +16,7 @@ from pymc_pgas.structure.reading import reading_for
 class Signature(NamedTuple):
     #: A checksum of the free variables' names, which is the same for any days.
     model_variables: float
-    #: The log density of the data and the paths at a fixed point. It leaves out the priors.
+    #: A checksum of the density of the data and the paths at a fixed point, without the priors.
     model_density: float
 
 
@@ -35,7 +35,12 @@ def signature(model: pm.Model) -> Signature:
     priors = {rv.name for rv in model.free_RVs if not is_time_series(rv)}
     densities = reading.log_densities(reading.flatten(point, opaque=False))
     terms = np.concatenate([[], *(x for name, x in densities.items() if name not in priors)])
-    return Signature(variables_checksum(model), float(terms[np.isfinite(terms)].sum()))
+    return Signature(variables_checksum(model), checksum(terms))
+
+
+def checksum(logs: np.ndarray) -> float:
+    """In a plain sum, the vast terms of a tight law would hide a change in any other."""
+    return float(np.arcsinh(logs[np.isfinite(logs)]).sum())
 
 
 def _fixed_value(name: str, start: np.ndarray) -> np.ndarray:

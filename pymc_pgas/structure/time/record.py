@@ -5,6 +5,7 @@ its constants: the priors, which may follow the data, and the last day's rows un
 """
 
 import zlib
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from pymc_pgas.structure.density.numeric import Evaluator
 from pymc_pgas.structure.errors import UnsupportedModelError
 from pymc_pgas.structure.evaluate import evaluate, expand
 from pymc_pgas.structure.reading import reading_for
+from pymc_pgas.structure.reading.signature import checksum
 from pymc_pgas.structure.time.dated import UNDATED, dated_terms
 
 #: The name of the statistic that holds it.
@@ -53,17 +55,20 @@ def packed_record(model: pm.Model) -> np.ndarray | None:
 
 
 def past_density(model: pm.Model, length: int) -> float:
-    """The log density, at a fixed point, of the days that are final in a model of that length."""
+    """A checksum of the density, at a fixed point, of the days that are final at that length."""
     dated, values = dated_terms(model), _fixed_point(model)
     read = entries_of([term.expression for term in dated.priors])
     # The constants of a prior that was not written out show only in its value.
     found = [values[read[read >= reading_for(model).size]], *_bounded(model, values)]
+    # By variable and day, since a longer model may split its terms in another way.
+    totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(length))
     with np.errstate(all="ignore"):
         for term, days, _ in dated.rows:
             if (past := (days > UNDATED) & (days < length - dated.open)).any():
                 [logs] = Evaluator([term.expression], interpret=True)(values)
-                found.append(np.broadcast_to(logs, term.rows)[past])
-    return float(sum(each[np.isfinite(each)].sum() for each in found))
+                logs = np.nan_to_num(np.broadcast_to(logs, term.rows)[past], posinf=0, neginf=0)
+                np.add.at(totals[term.name], days[past].clip(0), logs)
+    return checksum(np.concatenate([*found, *totals.values()]))
 
 
 def _bounded(model: pm.Model, values: np.ndarray) -> list[np.ndarray]:

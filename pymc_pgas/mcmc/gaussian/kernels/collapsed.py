@@ -3,6 +3,7 @@
     log p(rest) = log p(rest, the block's mean) - ½ log |Q|
 
 The squares that no move will change are `still`, and are summed once for all of an iteration.
+A block with a Kalman filter needs Q only at a point where the filter loses its digits.
 """
 
 import math
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.mcmc.gaussian.kernels import squares
+from pymc_pgas.mcmc.gaussian.kernels import kalman, squares
+from pymc_pgas.mcmc.gaussian.kernels.kalman import Filter
 from pymc_pgas.mcmc.gaussian.kernels.squares import Squares
-from pymc_pgas.numerics.envelope import Envelope, at, factorise, invert, solve, solve_upper
+from pymc_pgas.numerics.envelope import Envelope, add, at, factorise, invert, solve, solve_upper
 from pymc_pgas.numerics.jit import Floats, Indices, Matrix, Stream, formula, kernel, routine
 from pymc_pgas.numerics.lanes import address, call, load, store
 from pymc_pgas.numerics.random import normal_pair
@@ -36,7 +38,9 @@ class Collapsed(NamedTuple):
     envelope: Envelope
     still_precision: Floats
     vectors: Matrix  # as long as the block, with room for whole lanes
-    residuals: Floats  # at the block's mean
+    residuals: Floats  # at the block's mean; or a draw's noise, for each of the filter's steps
+    kalman: Filter  # it has no steps if the block has none
+    filtered: Indices  # whether the last `integrate` was by the filter
 
 
 @formula
@@ -84,6 +88,12 @@ def _read_moving(density: Collapsed) -> None:
 
 @routine
 def sum_still(density: Collapsed) -> None:
+    if not len(density.kalman.rows):
+        _sum_still(density)
+
+
+@routine
+def _sum_still(density: Collapsed) -> None:
     density.still_precision[:] = 0.0
     pull = density.vectors[STILL_PULL]
     pull[:] = 0.0
@@ -95,6 +105,13 @@ def integrate(density: Collapsed) -> float:
     """The log density at the point in `work`, or -inf if the block is singular there."""
     envelope, shift = density.envelope, density.vectors[SHIFT]
     _read_moving(density)
+    if len(density.kalman.rows):
+        logarithm = kalman.variances(density.kalman)
+        density.filtered[0] = math.isfinite(logarithm)
+        if density.filtered[0]:
+            result = kalman.innovations(density.kalman, density.residuals, False)
+            return result + density.work[0, density.rest] - 0.5 * logarithm
+        _sum_still(density)
     copy(density.still_precision, envelope.factor, len(envelope.factor))
     copy(density.vectors[STILL_PULL], shift, len(shift))
     squares.accumulate(density.moving, envelope.base, envelope.factor, shift)
@@ -112,22 +129,34 @@ def differentiate(density: Collapsed) -> None:
     """Fill in the slopes of what `integrate` has just returned."""
     slopes, vectors = density.work[1], density.vectors
     slopes[:] = 0.0
+    residuals = density.residuals
+    if density.filtered[0]:
+        kalman.smooth(density.kalman, vectors[SHIFT], residuals)
+        kalman.covariances(density.kalman)
+        residuals = residuals[len(density.still.weights) :]
+    else:
+        invert(density.envelope)
+        squares.covariances(density.moving, density.envelope)
     for k in range(len(density.entries)):
         vectors[SPARE, k] = vectors[PRESENT, k] + vectors[SHIFT, k]
-    invert(density.envelope)
-    squares.differentiate(
-        density.moving, density.envelope, vectors[SPARE], density.residuals, slopes
-    )
+    squares.differentiate(density.moving, vectors[SPARE], residuals, slopes)
     run(density, MOVING_SLOPES)
 
 
 @routine
 def draw(density: Collapsed, values: Floats, stream: Stream) -> None:
     """Draw the block from the distribution that `integrate` has just found."""
-    noise, size = density.vectors[SPARE], len(density.entries)
-    fill_normal(stream, noise, size)
+    change, size = density.vectors[SPARE], len(density.entries)
+    if density.filtered[0]:
+        # With noise in every disturbance, the mean is a draw (Durbin and Koopman 2002).
+        fill_normal(stream, density.residuals, len(density.kalman.rows))
+        kalman.innovations(density.kalman, density.residuals, True)
+        kalman.smooth(density.kalman, change, density.residuals)
+    else:
+        fill_normal(stream, change, size)
+        for k in range(size):
+            change[k] *= math.sqrt(density.envelope.reciprocals[k])
+        solve_upper(density.envelope, change)
+        add(change, 0, 1.0, density.vectors[SHIFT], 0, size)
     for k in range(size):
-        noise[k] *= math.sqrt(density.envelope.reciprocals[k])
-    solve_upper(density.envelope, noise)
-    for k in range(size):
-        values[at(density.entries[k])] += density.vectors[SHIFT, k] + noise[k]
+        values[at(density.entries[k])] += change[k]

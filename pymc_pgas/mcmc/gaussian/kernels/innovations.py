@@ -55,10 +55,10 @@ def _gather(paths: Paths, g: int, flat: Floats, column: int) -> None:
     begin, end = paths.bounds[g], paths.bounds[g + 1]
     for t in range(begin, end):
         put(paths.states, (t, column), 0.0)
-        for lane in range(WIDTH):
-            if paths.starts[at(g), lane] >= 0:
-                place = at(paths.starts[at(g), lane] + t - begin)
-                paths.states[at(t), at(column), lane] = flat[place]
+    for lane in range(WIDTH):
+        start = paths.starts[g, lane]
+        for t in range(begin, end if start >= 0 else begin):
+            paths.states[at(t), at(column), lane] = flat[at(start + t - begin)]
 
 
 @routine
@@ -113,9 +113,10 @@ def wind(paths: Paths, g: int, work: Floats, z: Floats) -> float:
         if t % 16 == 0:
             result, jacobian = result + log(jacobian), repeat(1.0)
         put(states, (t, _STATE), x)
-        for lane in range(WIDTH):
-            if paths.starts[at(g), lane] >= 0:
-                work[at(paths.starts[at(g), lane] + t - begin)] = states[at(t), _STATE, lane]
+    for lane in range(WIDTH):
+        start = paths.starts[g, lane]
+        for t in range(begin, paths.bounds[g + 1] if start >= 0 else begin):
+            work[at(start + t - begin)] = states[at(t), _STATE, lane]
     return total(result + log(jacobian))
 
 

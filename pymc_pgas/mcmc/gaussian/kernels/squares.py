@@ -111,19 +111,14 @@ def log_density(squares: Squares, shift: Floats, residuals: Floats) -> float:
 
 
 @routine
-def differentiate(
-    squares: Squares, envelope: Envelope, mean: Floats, residuals: Floats, slopes: Floats
-) -> None:
-    """Add the expected slope in each weight, offset and factor, at its own place in `slopes`.
-
-    `residuals` are those at the block's mean. Each cell needs its column's covariance with r.
-    """
+def covariances(squares: Squares, envelope: Envelope) -> None:
+    """Put in `spare` each cell's covariance with its row's residual, from the block's."""
     entries, design, shared = squares.entries, squares.design, squares.spare
     base, inverse = envelope.base, envelope.inverse
     for cell in range(len(shared)):
         shared[cell] = 0.0
     for k in range(len(squares.rows) - 1):
-        row, height, column, width, cell = _bundle(squares, k)
+        _, height, column, width, cell = _bundle(squares, k)
         for s in range(width):
             i, own = entries[at(column + s)], cell + s * height
             for t in range(width):
@@ -133,6 +128,17 @@ def differentiate(
                     shared[at(own)] += covariance * design[at(other)]
                 else:
                     add(shared, own, covariance, design, other, height)
+
+
+@routine
+def differentiate(squares: Squares, mean: Floats, residuals: Floats, slopes: Floats) -> None:
+    """Add the expected slope in each weight, offset and factor, at its own place in `slopes`.
+
+    `residuals` are those at the block's mean, and `spare` has the covariances.
+    """
+    entries, design, shared = squares.entries, squares.design, squares.spare
+    for k in range(len(squares.rows) - 1):
+        row, height, column, width, cell = _bundle(squares, k)
         for r in range(row, row + height):
             residual, twice = residuals[at(r)], 2 * squares.weights[at(r)]
             square = residual**2
