@@ -157,7 +157,7 @@ def choose_scales(
 ) -> Scales:
     """Those of the `paths` and the `free` entries that move with the block integrated out.
 
-    A block with an entry for most days pins its volatilities down, and a smaller one does not. A
+    A block pins a volatility down if it has an entry for most of the values that it scales. A
     Student-t's rows are given their mixing draws, so its degrees of freedom must stay still.
     """
     if by_columns(block):
@@ -171,7 +171,10 @@ def choose_scales(
         own = entries_of([part for series in rows for part in series.law])
         plain = not (np.isin(own, rigid).any() or np.isin(reading.entries([name]), still).any())
         plain = plain and all(series.is_linear for series in rows)
-        moved += rows if plain and 2 * len(block.entries) >= len(reading.entries([name])) else []
+        scaled = (t for t in block.squares if name in reading.owners(block.inputs([t])))
+        squares = sum(term.rows * len(block.squares[term]) for term in scaled)
+        pins = 2 * len(block.entries) >= max(squares, len(reading.entries([name])))
+        moved += rows if plain and pins else []
 
     given = without(states, reading.entries({series.name for series in moved}))
     terms = [
