@@ -99,7 +99,7 @@ class Predictions:
                 weighed.weigh(logs[0])
             if effective_size(weighed.weights) < _FEW * len(future):
                 # Many series may all be far out on one day, so they share the work.
-                count = len(future) // min(np.count_nonzero(~outcome.weights.any(0)) + 1, 8)
+                count = len(future) // min(int((~outcome.weights.any(axis=0)).sum()) + 1, 8)
                 weighed = self.continued(sample, count, days.stop, rng, whole=True)
                 find = functools.partial(self._logs_of, days, outcome)
                 means = self._fit.days.tilt(weighed, times, find, rng)

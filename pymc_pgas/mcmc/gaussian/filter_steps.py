@@ -9,6 +9,10 @@ from pymc_pgas.mcmc.gaussian.kernels import kalman
 from pymc_pgas.mcmc.gaussian.kernels.kalman import Filter
 from pymc_pgas.mcmc.gaussian.kernels.squares import Squares
 from pymc_pgas.numerics.lanes import allocate
+from pymc_pgas.numerics.vector import WIDTH
+
+#: The arrays that a filter has in common with the squares.
+_SHARED = Filter._fields[:4]
 
 
 def no_filter() -> Filter:
@@ -47,18 +51,11 @@ def new_filter(parts: Sequence[Squares], prior: np.ndarray, entries: np.ndarray)
     steps = np.lexsort([~prior, row_days])
     numbers = np.where(prior[steps], ranks[lasts[steps]], -(~prior[steps]).cumsum())
     order, size = np.argsort(np.argsort(steps)[rows], kind="stable"), padded(int(begins.sum()))
-    return Filter(
-        *(np.concatenate([getattr(each, name) for each in parts]) for name in Filter._fields[:4]),
-        steps,
-        numbers,
-        np.append(0, widths[steps].cumsum()),
-        np.zeros((len(steps), kalman.COLUMNS)),
-        cells[order],
-        paths[order],
-        *(allocate(count * size // 8).ravel() for count in (int((~prior).sum()), size, size)),
-        np.zeros((4, size)),
-        int(begins.sum()),
-    )
+    squares = (np.concatenate([getattr(each, name) for each in parts]) for name in _SHARED)
+    rooms = (allocate(count * size // WIDTH).ravel() for count in (int((~prior).sum()), size, size))
+    by_step = numbers, np.append(0, widths[steps].cumsum()), np.zeros((len(steps), kalman.COLUMNS))
+    by_cell, vectors = (cells[order], paths[order]), np.zeros((4, size))
+    return Filter._make([*squares, steps, *by_step, *by_cell, *rooms, vectors, int(begins.sum())])
 
 
 def _cells(parts: Sequence[Squares]) -> list[np.ndarray]:
@@ -77,6 +74,6 @@ def _cells(parts: Sequence[Squares]) -> list[np.ndarray]:
 def as_views(parts: Sequence[Squares], whole: Filter) -> list[Squares]:
     """The same squares, with their numbers where the filter reads them."""
     first, second = (dict[str, np.ndarray]() for _ in parts)
-    for name in Filter._fields[:4]:
+    for name in _SHARED:
         first[name], second[name] = np.split(getattr(whole, name), [len(getattr(parts[0], name))])
     return [parts[0]._replace(**first), parts[1]._replace(**second)]

@@ -45,7 +45,7 @@ class Filter(NamedTuple):
     variance: Floats  # P
     curvature: Floats  # N
     vectors: Matrix
-    count: int  # of the paths
+    path_count: int
 
 
 @formula
@@ -68,7 +68,7 @@ def _product(kalman: Filter, out: Floats, i: int, matrix: Floats, x: Floats, j: 
     size = kalman.vectors.shape[1]
     for lane in range(0, size, WIDTH):
         even = odd = repeat(0.0)
-        for k in range(0, kalman.count, 2):
+        for k in range(0, kalman.path_count, 2):
             even += load(matrix, k * size + lane) * x[at(j + k)]
             odd += load(matrix, (k + 1) * size + lane) * x[at(j + k + 1)]
         store(out, i + lane, even + odd)
@@ -80,7 +80,7 @@ def _add_gain(kalman: Filter, gain: int, times: float) -> None:
     size, matrix = kalman.vectors.shape[1], kalman.variance
     for lane in range(0, size, WIDTH):
         row = load(kalman.gains, gain + lane) * times
-        for k in range(kalman.count):
+        for k in range(kalman.path_count):
             place = k * size + lane
             store(matrix, place, load(matrix, place) + row * kalman.gains[at(gain + k)])
 
@@ -248,6 +248,6 @@ def _undo_observation(kalman: Filter, step: int) -> None:
     _add(pull, -0.5 * (1 + weight * _dot(pull, gains, gain)), z, 0)
     for lane in range(0, size, WIDTH):
         by_pull, by_z = load(z, lane) * weight, load(pull, lane) * weight
-        for k in range(kalman.count):
+        for k in range(kalman.path_count):
             place = k * size + lane
             store(matrix, place, load(matrix, place) - by_pull * pull[k] - by_z * z[k])
