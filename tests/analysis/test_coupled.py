@@ -85,6 +85,7 @@ def test_separate_pairs_of_paths_with_a_lag_match_a_dense_normal():
     assert_runs_agree([run["log_likelihood"] for run in runs], expected)
 
 
+@pytest.mark.long
 def test_a_factor_model_matches_importance_sampling():
     rng, loadings = np.random.default_rng(3), np.array([1.0, 0.6])
     panel = rng.normal(size=(4, 2))

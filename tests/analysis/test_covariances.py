@@ -127,6 +127,7 @@ def test_the_first_days_score_is_an_integral_over_the_prior(declare):
     assert_standard_normal((found.mean() - densities.mean()) / error)
 
 
+@pytest.mark.long
 def test_paths_that_share_nothing_are_filtered_as_the_grid_filters_each():
     model, parameters = ready(), {"loadings": np.zeros((8, 2))}
     exact = [grid.grid_filter(grid.volatility(PANEL[k], mu=0, phi=0.8, sigma=0.5)) for k in PANEL]

@@ -126,6 +126,7 @@ def test_a_var_with_outliers_has_the_mean_likelihood_of_its_prior():
     assert_evidence(model, np.log(weights.mean()), error)
 
 
+@pytest.mark.long
 def test_a_fit_that_misses_the_posterior_is_refused():
     model = one_parameter(mu=pm.Normal.dist(0, 2))
     draws = fitted(model).posterior["sigma"].to_dataset()

@@ -176,6 +176,7 @@ def test_the_filter_integrates_over_both_volatilities(nu):
     assert_standard_normal((found.mean(axis=0) - 1) / np.sqrt(errors))
 
 
+@pytest.mark.long
 def test_a_trend_goes_on_with_its_own_future_volatility():
     model, z = trend_model(Y), np.linspace(-1, 2, T)
     fit = point_mass(40_000, s_h=0.6, s_g=0.6, h=np.zeros(T), g=np.ones(T), z=z)
@@ -228,6 +229,7 @@ def test_steps_whose_known_size_changes_cannot_be_forecast():
         pgas.forecast(point_mass(2, h=np.zeros(T), z=np.zeros(T)), model)
 
 
+@pytest.mark.long
 def test_a_backtest_of_a_trend_scores_as_its_filter_does():
     y, options = np.nan_to_num(Y, nan=3), {"draws": 500, "tune": 20, "random_seed": 1, "cores": 1}
     results = [

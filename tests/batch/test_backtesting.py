@@ -111,7 +111,8 @@ def assert_unbiased(logs, exact):
     )
 
 
-@pytest.mark.parametrize("cumulative", [pytest.param(False, marks=pytest.mark.long), True])
+@pytest.mark.parametrize("cumulative", [False, True])
+@pytest.mark.long
 def test_a_crash_two_days_ahead_is_scored_as_the_grid_scores_it(cumulative):
     returns = simulated_returns(42)
     returns.iloc[-1] = -25.0

@@ -1,6 +1,7 @@
 """A grid is fitted to a hundred draws, and must reach paths far rarer than those."""
 
 import numpy as np
+import pytest
 
 import pymc_pgas as pgas
 from pymc_pgas.mcmc.volatility.joint import JointUpdate
@@ -9,6 +10,7 @@ from tests.mcmc.parts import updates_of
 from tests.posteriors.fitting import fit
 
 
+@pytest.mark.long
 def test_a_step_that_a_jump_has_freed_from_its_return_does_not_stay():
     """Under leverage a fall raises the variance. If it was a jump, the variance may drop."""
     model = pgas.sv_model(pgas.datasets.sp500(), jumps=True, leverage=True)

@@ -59,6 +59,7 @@ def test_quadratic_sites_are_the_same_wherever_the_nodes_move(lag):
     np.testing.assert_allclose(fitted.guide.sites, fixed, atol=1e-9)
 
 
+@pytest.mark.long
 def test_no_chain_sticks_where_a_coefficient_carries_the_path_from_the_nodes():
     # The regression fits some days closely, and in its lower tail their volatility is far higher.
     regressor = NOISE.ravel()[:300]

@@ -209,6 +209,7 @@ def test_exact_draws_are_all_accepted():
     ).all()
 
 
+@pytest.mark.long
 def test_the_acceptance_beside_student_t_steps_is_the_share_that_moved():
     with pm.Model() as model:
         step = pm.StudentT.dist(4, 0, sigma=pm.HalfNormal("sigma", 0.5))

@@ -26,6 +26,8 @@ from tests.mcmc.parts import factor_rule, updates_of
 from tests.posteriors.fitting import fit
 from tests.sampling.models import sample
 
+pytestmark = pytest.mark.long
+
 T, Y = (
     5,
     np.array(

@@ -26,6 +26,8 @@ from tests.exact.kalman import kalman_smoother
 from tests.exact.monte_carlo import assert_mean
 from tests.posteriors.fitting import assert_smoothed, fit
 
+pytestmark = pytest.mark.long
+
 T, TRIES, RNG = 8, 50_000, np.random.default_rng(1)
 X, PANEL = RNG.normal(size=(T, 10)), RNG.normal(size=(T, 2)) @ [[1.5, 1], [0, 1]]
 Y = np.where(np.arange(T) == 3, np.nan, 2 * PANEL[:, 0])

@@ -22,6 +22,8 @@ from tests.posteriors.fitting import (
     mild_priors,
 )
 
+pytestmark = pytest.mark.long
+
 RETURNS = simulate_returns(0.0, 0.9, 0.4, 100, seed=7)
 
 
@@ -58,7 +60,6 @@ SERIES = {
 
 
 @pytest.mark.parametrize("name", SERIES)
-@pytest.mark.long
 def test_awkward_series(name):
     returns, start = SERIES[name]
     exact = exact_for(returns, start=MILD_START | start)

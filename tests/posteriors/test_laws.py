@@ -13,6 +13,8 @@ from tests.exact.laws import AHEAD, DAYS, FIXED, D, Y
 from tests.exact.monte_carlo import assert_mean, assert_standard_normal, inefficiency
 from tests.posteriors.fitting import assert_marginals, fit
 
+pytestmark = pytest.mark.long
+
 
 def sample(model, draws=3_000, **options):
     step = pgas.steps(model)
@@ -22,7 +24,6 @@ def sample(model, draws=3_000, **options):
 
 
 @pytest.mark.parametrize("name", laws.FORMS)
-@pytest.mark.long
 def test_every_answer_is_the_one_from_prior_draws(name):
     model, exact = laws.declare(name), laws.weighted(name)
     idata = sample(model)
@@ -61,7 +62,6 @@ def test_every_answer_is_the_one_from_prior_draws(name):
 
 
 @pytest.mark.parametrize("name", paths.MODELS)
-@pytest.mark.long
 def test_the_posterior_on_real_returns(name):
     model = paths.MODELS[name](paths.returns())
     draws = fit(model, 3_000, method="guided")

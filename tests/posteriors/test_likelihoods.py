@@ -22,7 +22,10 @@ from tests.posteriors.fitting import (
 )
 
 # PyMC says so whenever `observed` has gaps.
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 LENGTH = 120
 rng = np.random.default_rng(4)

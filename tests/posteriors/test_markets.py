@@ -27,9 +27,10 @@ from tests.posteriors.fitting import (
     fit,
 )
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.parametrize("options", [{"errors": "t"}, {"jumps": True}], ids=["t", "jumps"])
-@pytest.mark.long
 def test_leverage_with_heavy_tails_mixes_well_with_a_pass_for_four_draws(options):
     """With one plain whitened move in each draw, ν has an inefficiency factor of 15."""
     model = pgas.sv_model(pgas.datasets.sp500(), leverage=True, **options)
@@ -75,7 +76,6 @@ def test_where_there_can_be_no_grid_the_guide_goes_on(likelihood, monkeypatch):
     assert not updates_of(steps[0], JointUpdate)[0].summed
 
 
-@pytest.mark.long
 def test_leverage_with_t_errors_and_missing_days():
     returns = reference.simulate_returns(0.0, 0.8, 0.6, 34, seed=12)
     returns[[0, 15, 16, 31]] = np.nan
@@ -213,7 +213,6 @@ def check_correlated(panel, start, bounds, points):
     return {name: draws[name] for name in ("phi", "sigma", "beta", "pair")}
 
 
-@pytest.mark.long
 def test_the_correlated_banks():
     draws = check_correlated(
         reference.returns_of("banks"), {"phi": 0.9, "sigma": 0.5}, (-6.5, 9), 512
@@ -304,7 +303,6 @@ def test_paths_that_share_a_likelihood_match_rejection_sampling(name):
         assert_same_mean(found < cut, expected < cut, f"{name}, under the {level} point")
 
 
-@pytest.mark.long
 def test_one_factor_for_the_banks_has_identified_loadings():
     returns = reference.returns_of("banks")[-250:]
     with pm.Model() as model:

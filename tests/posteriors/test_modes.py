@@ -10,6 +10,8 @@ from tests.exact.grid import simulate_path
 from tests.exact.monte_carlo import assert_mean
 from tests.posteriors.fitting import fit
 
+pytestmark = pytest.mark.long
+
 # So uneven that the scale of the path is far from zero.
 Y = np.array([0.02, -0.03, 0.01, 4.0, -6.0, 5.0])
 SCALES = {

@@ -12,6 +12,8 @@ from tests.exact.posterior import exact_posterior, path_moments
 from tests.exact.reference import simulate_returns
 from tests.posteriors.fitting import MILD_PRIORS, MILD_START, assert_posterior, assert_smoothed, fit
 
+pytestmark = pytest.mark.long
+
 TICK = 0.8
 RETURNS = TICK * (simulate_returns(0.0, 0.9, 0.4, 120, seed=7) / TICK).round()
 FIXED = {"mu": 0.2, "phi": 0.9, "sigma": 0.4}

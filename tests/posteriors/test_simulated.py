@@ -22,14 +22,16 @@ from tests.posteriors.fitting import (
 )
 
 # PyMC says so whenever `observed` has gaps.
-pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+pytestmark = [
+    pytest.mark.long,
+    pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning"),
+]
 
 METHODS = ["guided", "paper", "individual"]
 SHORT = reference.simulate_returns(0.3, 0.8, 0.6, 30, seed=3)
 
 
 @pytest.mark.parametrize("truth", [reference.MODEL_I, reference.MODEL_II], ids=["I", "II"])
-@pytest.mark.long
 def test_the_papers_simulated_models(truth):
     returns = reference.simulate_returns(**truth, length=1_000, seed=1)
     bounds = np.log(returns**2).min() - 8, np.log(returns**2).max() + 10

@@ -16,6 +16,8 @@ from tests.exact.grid import simulate_path
 from tests.exact.monte_carlo import assert_mean, inefficiency
 from tests.posteriors.fitting import fit
 
+pytestmark = pytest.mark.long
+
 Y = np.array(
     [
         [1.9, 1.7, -1.4, 0.9, 1.2, -0.3],
@@ -85,7 +87,6 @@ def check(shrinkage):
     assert_mean(table(draws, signs), *weighted_prior(signs, shrinkage))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("shrinkage", [True, False])
 def test_the_moves_of_weak_columns_are_exact_by_themselves(shrinkage, monkeypatch):
     """The loadings' other moves would hide a fault, so they are left out."""

@@ -11,6 +11,8 @@ from tests.exact import grid, reference
 from tests.exact.monte_carlo import assert_mean, inefficiency
 from tests.posteriors.fitting import fit
 
+pytestmark = pytest.mark.long
+
 SERIES = np.array([reference.simulate_returns(0.0, 0.9, 0.5, 60, seed) for seed in range(5)])
 NOISE = np.random.default_rng(1).normal(size=(60, 20))
 SCALES = np.linspace(0.01, 3, 300)

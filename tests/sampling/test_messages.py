@@ -123,6 +123,7 @@ def test_too_many_particles_are_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="caps memory as Linux does")
+@pytest.mark.long
 def test_a_long_series_under_a_memory_cap_writes_nothing_into_the_package():
     script = """
         import resource

@@ -242,10 +242,12 @@ def _annealed(
     update, values = GaussianUpdate(plan.gaussian.marginal(block, scales)), points[0].copy()
     chain = warm_up(update, values, rng, 500).chain
     mean, root = _ellipse(np.array([point[theta] for point in points]))
-    anneal, work = update.annealer(values, chain, mean, 1.1 * root)
+    # Tails that the normal missed would give a few vast weights. The widening costs about one nat.
+    root = root * (1 + max(len(theta), 4) ** -0.5)
+    anneal, work = update.annealer(values, chain, mean, root)
     indicators, compiled = Indicators(plan.reading, points), update.marginal.log_density()
     constant = (len(block.entries) + len(scales.entries)) * LOG_ROOT_TAU
-    constant += np.log(1.1 * np.diag(root)).sum()
+    constant += np.log(np.diag(root)).sum()
 
     def dropped() -> float:
         return whole_density(plan.reading, values) - compiled(values)
@@ -263,7 +265,8 @@ def _annealed(
     # More stages cannot lessen the indicators' part of that variance, so the pilot holds them.
     while stages < _MOST_STAGES or 200 * stages * work < BUDGET:
         # Past the budget, the weights need only be even enough to trust.
-        if np.var(weigh(16, redraw=False), ddof=1) < (0.1 if 200 * stages * work < BUDGET else 0.8):
+        relative = 16 * special.softmax(weigh(16, redraw=False))
+        if np.var(relative, ddof=1) < (0.1 if 200 * stages * work < BUDGET else 0.8):
             break
         stages *= 2
     # So short a pilot sees none of that tail, which can double the error. And one weight in it can

@@ -80,8 +80,10 @@ class GaussianUpdate(Update):
         Each call conditions on what `values` then holds.
         """
         assert self._tuner
+        # In the units of a wider normal the posterior is narrower, and needs shorter steps.
+        widening = np.max(np.diag(root) / np.diag(self._motion.root), initial=1)
         self._motion.mean[:], self._motion.root[:] = mean, root
-        steps = math.ceil(1.2 / self._tuner.step_size.value)
+        steps = math.ceil(1.2 * widening / self._tuner.step_size.value)
         given = self._density, self._motion, values, chain.stream, 1.2 / steps, steps
         work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)
         return partial(anneal.unchecked, *given), work
