@@ -1,7 +1,7 @@
 """Time the samplers against their peers. Run it on a machine that is doing nothing else.
 
-A default run takes most of an hour. It gives the slow samplers shorter runs, and NUTS and nutpie
-only two cases. --full gives every sampler the standard run on every case, and takes many hours.
+A default run takes over an hour. It gives the slow samplers shorter runs, and NUTS and nutpie
+only some cases. --full gives every sampler the standard run on every case, and takes many hours.
 Results are saved as they come, and added to those already in the output folder, so parts can be
 run one at a time. --publish then writes the tables into docs/performance.md.
 

@@ -164,7 +164,8 @@ def primiceri(data):
     with pm.Model() as model:
         slopes = walks("B", "drift", 0.01, 1, 21).T.reshape((len(y), 3, 7))
         a, x = walks("a", "impact_drift", 0.05, 1, 3), walks("x", "sigma", 0.3, 2, 3)
-        first, second, third = (y - (slopes * design[:, None]).sum(axis=-1)).T
+        errors = y - (slopes * design[:, None]).sum(axis=-1)
+        first, second, third = (errors[:, k] for k in range(3))
         shocks = [first, second + a[0] * first, third + a[1] * first + a[2] * second]
         pm.Potential("y", pm.logp(pm.Normal.dist(0, pt.exp(x.T / 2)), pt.stack(shocks).T))
     return model

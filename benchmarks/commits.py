@@ -20,7 +20,7 @@ PLANS = dict.fromkeys(["plain", "t-rho", "inflation"], STANDARD) | {
     "components": (1_000, 4_000, 3),
     "minnesota": (1_000, 2_000, 3),
     "primiceri": (300, 700, 2),
-    "stocks": (1_000, 1_000, 2),
+    "stocks": (1_000, 1_000, 5),
 }
 
 
