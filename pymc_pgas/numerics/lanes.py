@@ -49,7 +49,9 @@ def _as_vector(context: Any, builder: ir.IRBuilder, kind: Any, value: ir.Value) 
     return Vector.repeat(builder, context.cast(builder, value, kind, types.float64))
 
 
-def _lower(formula: Callable[..., Vector]) -> Callable[..., ir.Value]:
+def lower(formula: Callable[..., Vector]) -> Callable[..., ir.Value]:
+    """The code of an intrinsic whose arguments are lanes, or numbers that stand for lanes."""
+
     def codegen(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         operands = zip(signature.args, values, strict=True)
         return formula(*(_as_vector(context, builder, *operand) for operand in operands)).value
@@ -63,20 +65,20 @@ def _define_arithmetic() -> None:
         for symbol in (plain, in_place):
             type_callable(symbol)(lambda _: lambda a, b: LANES if LANES in (a, b) else None)
             for pair in ((LANES, LANES), (LANES, types.Number), (types.Number, LANES)):
-                lower_builtin(symbol, *pair)(_lower(plain))
+                lower_builtin(symbol, *pair)(lower(plain))
     type_callable(operator.neg)(lambda _: lambda a: LANES if a == LANES else None)
-    lower_builtin(operator.neg, LANES)(_lower(operator.neg))
+    lower_builtin(operator.neg, LANES)(lower(operator.neg))
 
 
 _define_arithmetic()
 
 
 def _unary(formula: Callable[[Vector], Vector]) -> Any:
-    return intrinsic(lambda typing, x: (LANES(x), _lower(formula)))
+    return intrinsic(lambda typing, x: (LANES(x), lower(formula)))
 
 
 def _binary(formula: Callable[[Vector, Vector], Vector]) -> Any:
-    return intrinsic(lambda typing, x, y: (LANES(x, y), _lower(formula)))
+    return intrinsic(lambda typing, x, y: (LANES(x, y), lower(formula)))
 
 
 repeat = _unary(lambda x: x)
@@ -93,6 +95,16 @@ is_below = _binary(lambda x, y: vector.where(x < y, 1.0, 0.0))
 with_first = _binary(lambda x, first: x.with_first(first))
 #: x where the second argument is finite, else 0.
 if_finite = _binary(lambda x, test: vector.where(test.intrinsic("fabs") < np.inf, x, 0.0))
+
+
+@intrinsic
+def leading(typing: Any, x: Any, y: Any, count: Any) -> Any:
+    """x in the first `count` lanes, and y in any others."""
+
+    def formula(x: Vector, y: Vector, count: Vector) -> Vector:
+        return vector.where(count > Vector(x.builder, DOUBLES([*map(float, range(WIDTH))])), x, y)
+
+    return LANES(x, y, count), lower(formula)
 
 
 def _reduction(combine: Callable[[Vector, Vector], Vector]) -> Any:

@@ -44,7 +44,7 @@ class Trajectories(GaussianUpdate):
             return
         levels = loadings.levels(equations, self._weights)
         for k, level in zip(loadings.own, levels, strict=True):
-            for group, lane in np.argwhere(paths.starts == equations.starts[k]):
-                paths.levels[group, lane] = level
+            for p in np.flatnonzero(paths.starts == equations.starts[k]):
+                paths.levels[p] = level
                 if k in self.factors.weak:
-                    paths.sites[paths.bounds[group] : paths.bounds[group + 1], :, lane] = 0
+                    paths.sites[:, paths.bounds[p] : paths.bounds[p + 1]] = 0

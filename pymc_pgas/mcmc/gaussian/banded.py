@@ -43,7 +43,7 @@ class BandedUpdate(GaussianUpdate):
         with np.errstate(all="ignore"):
             path.set_sites(work, path.measures(work))
             super().start(work.copy(), chain)
-            parameters = len(self._motion.coordinates)
+            parameters = len(self._motion.theta.entries)
             self._trajectories = max(self._trajectories, min(parameters, _TRAJECTORIES))
             self._climb(work)
             if chain.tuning or is_flat(values[path.span]):

@@ -81,8 +81,9 @@ class GaussianUpdate(Update):
         """
         assert self._tuner
         # In the units of a wider normal the posterior is narrower, and needs shorter steps.
-        widening = np.max(np.diag(root) / np.diag(self._motion.root), initial=1)
-        self._motion.mean[:], self._motion.root[:] = mean, root
+        theta = self._motion.theta
+        widening = np.max(np.diag(root) / np.diag(theta.root), initial=1)
+        theta.centre[:], theta.root[:], theta.skew[:] = mean, root, 0
         steps = math.ceil(1.2 * widening / self._tuner.step_size.value)
         given = self._density, self._motion, values, chain.stream, 1.2 / steps, steps
         work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)

@@ -11,6 +11,7 @@ from pymc_pgas.compiler.verification import verify_block
 from pymc_pgas.mcmc.gaussian.filter_steps import as_views, new_filter, no_filter
 from pymc_pgas.mcmc.gaussian.kernels import hamiltonian, innovations
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import FUNCTIONS, Collapsed
+from pymc_pgas.mcmc.gaussian.kernels.coordinates import Parameters
 from pymc_pgas.mcmc.gaussian.kernels.daily import new_equations
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion
 from pymc_pgas.mcmc.gaussian.layout import Layout, Rows, slot_entries
@@ -29,6 +30,7 @@ from pymc_pgas.structure.reading.series import Series
 
 #: The factorisation's work for each entry, from which a Kalman filter is quicker.
 _LEAST_FILTERED = 10
+ENDS = np.array([-5 / 8, 1 / 6, -1 / 24, 0])
 
 
 class Scales(NamedTuple):
@@ -101,11 +103,11 @@ class Marginal:
             kalman or no_filter(),
             np.zeros(1, np.int64),
         )
-        paths, size = _grouped(series, self._transitions), len(coordinates)
+        paths, size = _paths(series, self._transitions), len(coordinates)
         vectors = allocate(5, paths.bounds[-1] + size // WIDTH + 3).reshape(5, -1)
         none = new_equations(0, 0, 0)
-        motion = Motion(paths, none, coordinates, moved, np.zeros(size), np.eye(size), vectors)
-        return density, motion, list(powers)
+        theta = Parameters(coordinates, np.zeros(size), np.eye(size), np.zeros(size))
+        return density, Motion(paths, none, theta, moved, ENDS, vectors), list(powers)
 
     def log_density(self) -> Callable[[np.ndarray], float]:
         return functools.partial(_log_density, *self.arrays())
@@ -116,22 +118,13 @@ class Marginal:
         verify_block(reading, self.names, lambda x: own(x) + rest(x), values, *moved)
 
 
-def _grouped(series: Sequence[Series], transitions: np.ndarray) -> innovations.Paths:
-    """A spare lane borrows the parameters of its group's first path."""
-    lengths = np.array([each.length for each in series], np.int64)
-    members = np.full((0, WIDTH), -1)
-    for length in np.unique(lengths):
-        alike = np.flatnonzero(lengths == length)
-        members = np.append(members, [*alike, *[-1] * (-len(alike) % WIDTH)]).reshape(-1, WIDTH)
-    bounds = np.append(0, lengths[members[:, 0]].cumsum())
+def _paths(series: Sequence[Series], transitions: np.ndarray) -> innovations.Paths:
+    starts, lengths = np.array([(s.start, s.length) for s in series], np.int64).reshape(-1, 2).T
+    bounds = np.append(0, np.cumsum(padded(lengths) // WIDTH))
+    sites, columns = allocate(2, bounds[-1]), allocate(innovations.COLUMNS, bounds[-1])
+    levels = np.zeros(len(series))
     return innovations.Paths(
-        np.array([*(each.start for each in series), -1], np.int32)[members],
-        bounds,
-        transitions[np.where(members < 0, members[:, :1], members).ravel()],
-        allocate(bounds[-1], 2),
-        allocate(len(members)),
-        allocate(len(members), innovations.PARAMETERS),
-        allocate(bounds[-1], innovations.COLUMNS),
+        starts.copy(), lengths.copy(), bounds, transitions, sites, levels, columns
     )
 
 
@@ -142,9 +135,8 @@ def _log_density(
     hamiltonian.measure(density, motion, values)
     work, paths = density.work[0], motion.paths
     z = motion.vectors[hamiltonian.POSITION, : paths.bounds[-1] * WIDTH]
-    lengths, used = np.diff(paths.bounds).repeat(WIDTH), paths.starts.ravel() >= 0
-    sds = np.log(work[paths.transitions[used][:, [innovations.SIGMA, innovations.FIRST_SD]]])
-    total = work[density.rest] - 0.5 * z @ z - sds[:, 0] @ (lengths[used] - 1) - sds[:, 1].sum()
+    sds = np.log(work[paths.transitions[:, [innovations.SIGMA, innovations.FIRST_SD]]])
+    total = work[density.rest] - 0.5 * z @ z - sds[:, 0] @ (paths.lengths - 1) - sds[:, 1].sum()
     for squares, places in zip((density.still, density.moving), powers, strict=True):
         terms, heavy = squares.weights * squares.residuals**2, places >= 0
         total += terms[~heavy].sum() + work[places[heavy]] @ np.log1p(terms[heavy])

@@ -7,8 +7,10 @@ import numpy as np
 
 from pymc_pgas.mcmc.core.warmup import StepSize
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import Collapsed
+from pymc_pgas.mcmc.gaussian.kernels.coordinates import straighten
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion, measure
 from pymc_pgas.mcmc.gaussian.kernels.innovations import CURVATURE, SLOPE
+from pymc_pgas.numerics.vector import WIDTH
 
 _ACCEPTANCE, _MOST_STEPS, _FEWEST = 0.85, 64, 7
 _SHIFT = 0.05  # of a whole path, to measure its curvature
@@ -30,18 +32,16 @@ class Tuner:
     ) -> None:
         self._density, self._motion, self._families, self._rng = density, motion, families, rng
         paths = motion.paths
-        self._groups = np.arange(len(paths.starts)).repeat(np.diff(paths.bounds))
-        times = np.arange(paths.bounds[-1]) - paths.bounds[self._groups]
-        self._used = paths.starts[self._groups] >= 0
-        self._states = (paths.starts[self._groups] + times[:, None])[self._used]
+        self._states = motion.moved[: paths.lengths.sum()]
+        self._lanes = self._states + self._by_state(WIDTH * paths.bounds[:-1] - paths.starts)
         self.step_size = StepSize(0.3, _ACCEPTANCE, largest=math.pi / 2)
         self._length = 1.0  # of a trajectory, in quarter turns
         self._thetas: list[np.ndarray] = []
-        self._slopes: list[np.ndarray] = []
+        self._slopes: list[tuple[np.ndarray, np.ndarray]] = []
         self._sums, self._earlier = np.zeros((2, 4, len(self._states)))
-        motion.mean[:] = values[motion.coordinates]
+        motion.theta.centre[:] = values[motion.theta.entries]
         if (slopes := self._slopes_at(values)) is not None:
-            np.fill_diagonal(motion.root, 1 / np.hypot(2, slopes[motion.coordinates]))
+            np.fill_diagonal(motion.theta.root, 1 / np.hypot(2, slopes[motion.theta.entries]))
 
     def trajectory(self) -> tuple[float, int]:
         """A step size and a count of steps. Now and then they are short, to get out of a narrow."""
@@ -54,7 +54,7 @@ class Tuner:
 
     def learn(self, values: np.ndarray, acceptance: float) -> None:
         self.step_size.learn(acceptance)
-        self._thetas.append(values[self._motion.coordinates])
+        self._thetas.append(values[self._motion.theta.entries])
         if len(self._thetas) < 60 or len(self._thetas) % 4 == 0:
             self._record(values)
 
@@ -71,14 +71,15 @@ class Tuner:
         return slopes if np.isfinite(slopes[self._motion.moved]).all() else None
 
     def _by_state(self, by_path: np.ndarray) -> np.ndarray:
-        return by_path[self._groups][self._used]
+        return by_path.repeat(self._motion.paths.lengths)
 
     def _record(self, values: np.ndarray) -> None:
         """A site's curvature is the fall in its slope as the whole path rises."""
         if (found := self._slopes_at(values)) is None:
             return
         paths, slopes = self._motion.paths, found[self._states]
-        self._slopes.append(found[self._motion.coordinates])
+        entries = self._motion.theta.entries
+        self._slopes.append((values[entries], found[entries]))
         # With random signs, what one path does to another's slopes averages out.
         shift = self._by_state(self._rng.choice([-_SHIFT, _SHIFT], paths.starts.shape))
         shifted = values.copy()
@@ -91,11 +92,14 @@ class Tuner:
 
     def _fit_parameters(self) -> None:
         """The later draws' covariance, shrunk to the one that draws and slopes agree on."""
-        thetas, slopes = (np.array(x[len(x) // 3 :]) for x in (self._thetas, self._slopes))
-        if len(slopes) < 3 or not thetas.size:
+        thetas, pairs = (np.array(x[len(x) // 3 :]) for x in (self._thetas, self._slopes))
+        if len(pairs) < 3 or not thetas.size:
             return
-        motion, (count, size) = self._motion, thetas.shape
-        old = np.sum(motion.root**2, axis=1)
+        theta, (count, size), slopes = self._motion.theta, thetas.shape, pairs[:, 1].copy()
+        theta.centre[:], theta.skew[:] = np.median(thetas, axis=0), _skews(thetas)
+        straighten(theta, thetas, 0 * thetas)
+        straighten(theta, pairs[:, 0].copy(), slopes)
+        old = np.sum(theta.root**2, axis=1)
         spread = np.cov(thetas.T, ddof=0) + np.diag(old / count)
         steepness = np.cov(slopes.T, ddof=0) + np.diag(1 / old / count)
         agreed = np.diag(np.sqrt(np.diag(spread) / np.diag(steepness)))
@@ -104,7 +108,7 @@ class Tuner:
             agreed[cells] = _balanced(spread[cells], steepness[cells])
         share = count / (count + 10 * size + size**2)
         covariance = share * spread + (1 - share) * agreed
-        motion.mean[:], motion.root[:] = thetas.mean(axis=0), np.linalg.cholesky(covariance)
+        theta.root[:] = np.linalg.cholesky(covariance)
         if len(slopes) > 50:
             # Where z holds a parameter, it must go about this far for the parameter to move freely.
             distance = np.sqrt(np.max(np.diag(spread) * np.diag(steepness)))
@@ -115,8 +119,16 @@ class Tuner:
         if sums.size and sums[0, 0]:
             curvatures, slopes, states = sums[1:] / sums[0]
             curvatures, sites = np.maximum(curvatures, 0), self._motion.paths.sites
-            sites[:, CURVATURE][self._used] = curvatures
-            sites[:, SLOPE][self._used] = slopes + curvatures * states
+            sites[CURVATURE].flat[self._lanes] = curvatures
+            sites[SLOPE].flat[self._lanes] = slopes + curvatures * states
+
+
+SKEW = 1.0
+def _skews(draws: np.ndarray) -> np.ndarray:
+    """Those that give about the draws' skewness, which is shrunk as far as it may be noise."""
+    gaps, sds = draws - draws.mean(axis=0), draws.std(axis=0) + 1e-150
+    skewness = np.mean((gaps / sds) ** 3, axis=0) * len(draws) / (len(draws) + 100)
+    return SKEW * np.clip(-skewness, -1.4, 1.4) / sds
 
 
 def _balanced(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:

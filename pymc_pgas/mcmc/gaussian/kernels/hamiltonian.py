@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.mcmc.gaussian.kernels import collapsed, daily, innovations
+from pymc_pgas.mcmc.gaussian.kernels import collapsed, coordinates, daily, innovations
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import Collapsed, copy, fill_normal, run
+from pymc_pgas.mcmc.gaussian.kernels.coordinates import Parameters
 from pymc_pgas.mcmc.gaussian.kernels.daily import Equations
 from pymc_pgas.mcmc.gaussian.kernels.innovations import Paths
 from pymc_pgas.numerics.envelope import add, dot
@@ -36,32 +37,26 @@ POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE = range(5)
 class Motion(NamedTuple):
     paths: Paths
     memoryless: Equations  # a second block, which is integrated out day by day; or none
-    coordinates: Indices  # of θ in the flat point
+    theta: Parameters
     moved: Indices  # the paths' states, and then θ
-    mean: Floats
-    root: Matrix  # lower triangular: θ = mean + root @ its part of the position
+    ends: Floats
     vectors: Matrix  # as long as the position, with room for whole lanes
 
 
 @formula
 def _size(motion: Motion) -> int:
-    return motion.paths.bounds[-1] * WIDTH + len(motion.mean)
+    return motion.paths.bounds[-1] * WIDTH + len(motion.theta.entries)
 
 
 @routine
 def _locate(density: Collapsed, motion: Motion) -> None:
     """Find the position of the point in `work`."""
     work, position, paths = density.work[0], motion.vectors[POSITION], motion.paths
-    states = paths.bounds[-1] * WIDTH
-    for i in range(len(motion.mean)):
-        gap = work[motion.coordinates[i]] - motion.mean[i]
-        position[states + i] = (gap - dot(motion.root[i], 0, position, states, i)) / motion.root[
-            i, i
-        ]
+    coordinates.unwind(motion.theta, work, position, paths.bounds[-1] * WIDTH)
     run(density, collapsed.TRANSITIONS)
-    for g in range(len(paths.starts)):
-        innovations.weigh(paths, g, work)
-        innovations.unwind(paths, g, work, position)
+    for p in range(len(paths.starts)):
+        innovations.weigh(paths, p, work)
+        innovations.unwind(paths, p, work, position)
 
 
 @shared
@@ -73,25 +68,19 @@ def _visit(density: Collapsed, motion: Motion, slopes_too: bool) -> float:
     work, slopes, paths = density.work[0], density.work[1], motion.paths
     position, force = motion.vectors[POSITION], motion.vectors[FORCE]
     states = paths.bounds[-1] * WIDTH
-    for i in range(len(motion.mean)):
-        work[motion.coordinates[i]] = motion.mean[i] + dot(
-            motion.root[i], 0, position, states, i + 1
-        )
+    result = coordinates.wind(motion.theta, work, position, states)
     run(density, collapsed.TRANSITIONS)
-    result = 0.0
-    for g in range(len(paths.starts)):
-        innovations.weigh(paths, g, work)
-        result += innovations.wind(paths, g, work, position)
+    for p in range(len(paths.starts)):
+        innovations.weigh(paths, p, work)
+        result += innovations.wind(paths, p, work, position)
     result += collapsed.integrate(density)
     if slopes_too and math.isfinite(result):
         collapsed.differentiate(density)
         result += daily.integrate(motion.memoryless, work, slopes)
-        for g in range(len(paths.starts)):
-            innovations.pull_back(paths, g, slopes, position, force)
+        for p in range(len(paths.starts)):
+            innovations.pull_back(paths, p, work, slopes, position, force)
         run(density, collapsed.TRANSITION_SLOPES)
-        for i in range(len(motion.mean)):
-            force[states + i] = position[states + i]
-            add(force, states, slopes[motion.coordinates[i]], motion.root[i], 0, i + 1)
+        coordinates.pull_back(motion.theta, slopes, position, force, states)
     return result
 
 
@@ -100,6 +89,12 @@ def _excess(motion: Motion, log_density: float) -> float:
     """A position's log density over the standard normal's."""
     position = motion.vectors[POSITION]
     return log_density + 0.5 * dot(position, 0, position, 0, _size(motion))
+
+
+@formula
+def _weight(motion: Motion, kick: int, steps: int) -> float:
+    ends = motion.ends
+    return 0.5 if steps == 1 else 1 + ends[min(kick, 3)] + ends[min(steps - kick, 3)]
 
 
 @routine
@@ -122,16 +117,18 @@ def _trajectory(
     copy(force, vectors[KEPT_FORCE], size)
     fill_normal(stream, momentum, size)
     energy = _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size)) - share * start
-    cos, sin, kick, here = math.cos(step_size), math.sin(step_size), 0.5 * step_size * share, start
-    for _ in range(steps):
+    cos, sin, here = math.cos(step_size), math.sin(step_size), start
+    for step in range(steps):
+        kick = step_size * share * _weight(motion, step, steps)
         for k in range(0, size, WIDTH):
             x, speed = load(position, k), load(momentum, k) + kick * load(force, k)
             store(position, k, cos * x + sin * speed)
             store(momentum, k, cos * speed - sin * x)
-        here = _excess(motion, _visit(density, motion, True))
+        here = _visit(density, motion, True)
         if not math.isfinite(here):
             break
-        add(momentum, 0, kick, force, 0, size)
+    add(momentum, 0, step_size * share * _weight(motion, steps, steps), force, 0, size)
+    here = _excess(motion, here)
     fall = energy + share * here - _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size))
     chance = math.exp(min(fall, 0.0)) if math.isfinite(fall) else 0.0
     if first_lane(uniform(stream)) < chance:
