@@ -18,6 +18,8 @@ from pymc_pgas.numerics.jit import load_kernels
 #: How many draws in a row may fail: at the start, where factors at zero leave flat loadings free;
 #: and later, where a scale may pass very near zero.
 _FIRST_FAILURES, _LATER_FAILURES = 5, 100
+_STILL = np.zeros((0, 3))
+N = 0
 
 
 @dataclass(eq=False)
@@ -59,14 +61,14 @@ class GaussianUpdate(Update):
         self._tuner: Tuner | None = None
         self._trajectories = self.trajectories if self.marginal.scales.series else 1
         self._draw_mixing(values, chain.rng)
-        self._move(values, chain, 0.0, 0)
+        self._move(values, chain, _STILL)
 
     def step(self, values: np.ndarray, chain: Chain) -> None:
         self._draw_mixing(values, chain.rng)
         if len(self._motion.moved):
             chain.reports["accept_rate"].append(self._move_scales(values, chain))
         else:
-            self._move(values, chain, 0.0, 0)
+            self._move(values, chain, _STILL)
 
     def adapt(self, values: np.ndarray, chain: Chain, window: Window) -> None:
         if self._tuner:
@@ -94,16 +96,14 @@ class GaussianUpdate(Update):
         if not self._tuner:
             families = self.marginal.scales.families()
             self._tuner = Tuner(self._density, self._motion, families, values, chain.rng)
-        acceptance = self._move(values, chain, *self._tuner.trajectory())
+        acceptance = self._move(values, chain, self._tuner.trajectories(N or self._trajectories))
         if chain.tuning and not self._failures:
             self._tuner.learn(values, acceptance)
         return acceptance
 
-    def _move(self, values: np.ndarray, chain: Chain, step_size: float, steps: int) -> float:
-        count = min(steps, self._trajectories)
-        acceptance = move_and_draw.unchecked(
-            self._density, self._motion, values, chain.stream, step_size, steps, count
-        )
+    def _move(self, values: np.ndarray, chain: Chain, trajectories: np.ndarray) -> float:
+        given = self._density, self._motion, values, chain.stream
+        acceptance = move_and_draw.unchecked(*given, trajectories)
         if not math.isnan(acceptance):
             for product in self.marginal.products:
                 product.multiply(values)

@@ -5,20 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_pgas.compiler.vectorised import padded
-from pymc_pgas.mcmc.gaussian.kernels import kalman
-from pymc_pgas.mcmc.gaussian.kernels.kalman import Filter
+from pymc_pgas.mcmc.gaussian.kernels.kalman import MEAN, PHI, Filter
 from pymc_pgas.mcmc.gaussian.kernels.squares import Squares
 from pymc_pgas.numerics.lanes import allocate
 from pymc_pgas.numerics.vector import WIDTH
 
 #: The arrays that a filter has in common with the squares.
-_SHARED = Filter._fields[:4]
+_SHARED = Filter._fields[:5]
 
 
 def no_filter() -> Filter:
-    floats, indices, matrix = np.zeros(0), np.zeros(0, np.int64), np.zeros((0, 0))
-    steps = indices, indices, indices, matrix
-    return Filter._make([*[floats] * 4, *steps, indices, indices, *[floats] * 3, matrix, 0])
+    none = np.zeros(0, np.int64)
+    return _filter([np.zeros(0)] * len(_SHARED), [none], np.zeros(1, np.int64), none, [none], 0)
 
 
 def new_filter(parts: Sequence[Squares], prior: np.ndarray, entries: np.ndarray) -> Filter | None:
@@ -26,13 +24,12 @@ def new_filter(parts: Sequence[Squares], prior: np.ndarray, entries: np.ndarray)
 
     Each entry must have one such row, which reads at most the entry before it too. Those links make
     the paths, of which a fixed coefficient is one with a single state. Any other row must read
-    the states of one day, or those of paths that have ended.
+    the states of one day, or those of paths that have ended. The parts have no regressions.
     """
-    rows, cells, ranks = _cells(parts)
-    order = np.lexsort([entries[ranks], rows])
-    rows, cells, ranks = rows[order], cells[order], ranks[order]
-    read, widths = entries[ranks], np.bincount(rows, minlength=len(prior))
-    lasts = widths.cumsum() - 1
+    widths = np.concatenate([np.diff(part.starts) for part in parts])
+    rows, ranks = np.arange(len(widths)).repeat(widths), np.concatenate([p.entries for p in parts])
+    cells = np.lexsort([entries[ranks], rows])
+    read, lasts = entries[ranks[cells]], widths.cumsum() - 1
     firsts, rising = lasts - widths + 1, np.sort(entries)
     linked = (widths == 2) & (read[lasts] - read[firsts] == 1)
     each_once = np.array_equal(np.sort(read[lasts[prior]]), rising)
@@ -43,32 +40,37 @@ def new_filter(parts: Sequence[Squares], prior: np.ndarray, entries: np.ndarray)
     places = np.searchsorted(rising, read)
     paths = (begins.cumsum() - 1)[places]
     days, ended = places - np.flatnonzero(begins)[paths], np.append(begins[1:], True)[places]
-    row_days = np.maximum.reduceat(days, firsts)
+    row_days, count = np.maximum.reduceat(days, firsts), int(begins.sum())
     # A block that is mostly fixed coefficients has a small precision, which is quicker to sum.
     if begins.mean() > 0.5 or not (prior[rows] | ended | (days == row_days[rows])).all():
         return None
 
-    steps = np.lexsort([~prior, row_days])
-    numbers = np.where(prior[steps], ranks[lasts[steps]], -(~prior[steps]).cumsum())
-    order, size = np.argsort(np.argsort(steps)[rows], kind="stable"), padded(int(begins.sum()))
-    squares = (np.concatenate([getattr(each, name) for each in parts]) for name in _SHARED)
-    rooms = (allocate(count * size // WIDTH).ravel() for count in (int((~prior).sum()), size, size))
-    by_step = numbers, np.append(0, widths[steps].cumsum()), np.zeros((len(steps), kalman.COLUMNS))
-    by_cell, vectors = (cells[order], paths[order]), np.zeros((4, size))
-    return Filter._make([*squares, steps, *by_step, *by_cell, *rooms, vectors, int(begins.sum())])
+    own, before = cells[lasts], np.where(linked, cells[firsts], -1)
+    states = row_days * padded(count) + paths[lasts]
+    transitions = [x[prior] for x in (np.arange(len(prior)), own, before, states, ranks[own])]
+    order = np.lexsort([row_days, prior])
+    observed, loadings = order[: (~prior).sum()], np.argsort(order)[rows] * padded(count) + paths
+    bounds = np.searchsorted(row_days[observed], np.arange(row_days.max() + 2))
+    squares = [np.concatenate([getattr(each, name) for each in parts]) for name in _SHARED]
+    by_cell = [x[~prior[rows]] for x in (cells, loadings)]
+    return _filter(squares, transitions, bounds, observed, by_cell, count)
 
 
-def _cells(parts: Sequence[Squares]) -> list[np.ndarray]:
-    """Each cell's row and its own number, over all the parts; and its entry's rank."""
-    rows, ranks, before = [], [], 0
-    for part in parts:
-        heights = np.diff(part.rows)
-        bundles = np.arange(len(heights)).repeat(np.diff(part.cells))
-        column, row = np.divmod(np.arange(len(bundles)) - part.cells[bundles], heights[bundles])
-        rows.append(before + part.rows[bundles] + row)
-        ranks.append(part.entries[part.columns[bundles] + column])
-        before += len(part.weights)
-    return [np.concatenate(rows), np.arange(sum(map(len, rows))), np.concatenate(ranks)]
+def _filter(
+    squares: list[np.ndarray],
+    transitions: list[np.ndarray],
+    days: np.ndarray,
+    rows: np.ndarray,
+    cells: list[np.ndarray],
+    count: int,
+) -> Filter:
+    size = padded(count)
+    states = np.zeros((MEAN + 1, (len(days) - 1) * size))
+    states[PHI] = 1
+    links, places = (np.column_stack(x).astype(np.int32) for x in (transitions, cells))
+    rooms = (allocate(n * size // WIDTH).ravel() for n in (len(rows), len(rows), size, size, 1, 1))
+    by_observation = days, rows, places, np.zeros((PHI, len(rows)))
+    return Filter._make([*squares, links, states, *by_observation, *rooms, count])
 
 
 def as_views(parts: Sequence[Squares], whole: Filter) -> list[Squares]:

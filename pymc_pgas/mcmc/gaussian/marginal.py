@@ -1,7 +1,7 @@
 """Compiles the density of a block's scales with the block integrated out, and checks it."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,8 +13,8 @@ from pymc_pgas.mcmc.gaussian.kernels import hamiltonian, innovations
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import FUNCTIONS, Collapsed
 from pymc_pgas.mcmc.gaussian.kernels.coordinates import Parameters
 from pymc_pgas.mcmc.gaussian.kernels.daily import new_equations
-from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion
-from pymc_pgas.mcmc.gaussian.layout import Layout, Rows, slot_entries
+from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import VECTORS, Motion
+from pymc_pgas.mcmc.gaussian.layout import Layout, Rows, distinct_rows, slot_entries
 from pymc_pgas.numerics.jit import load_kernels
 from pymc_pgas.numerics.lanes import allocate
 from pymc_pgas.numerics.vector import WIDTH
@@ -22,7 +22,7 @@ from pymc_pgas.structure.density.algebra import Algebra
 from pymc_pgas.structure.density.derivatives import gradient
 from pymc_pgas.structure.density.expressions import Expression, Term, combine, entries_of, walk
 from pymc_pgas.structure.density.numeric import Total
-from pymc_pgas.structure.density.rows import stack_rows
+from pymc_pgas.structure.density.rows import stack_rows, take_rows
 from pymc_pgas.structure.density.squares import Square
 from pymc_pgas.structure.gaussian.blocks import Block
 from pymc_pgas.structure.reading import Reading
@@ -30,6 +30,8 @@ from pymc_pgas.structure.reading.series import Series
 
 #: The factorisation's work for each entry, from which a Kalman filter is quicker.
 _LEAST_FILTERED = 10
+#: The rows for each of a factor's values, from which it is taken out of a regression's sums.
+_LEAST_SHARING = 16
 ENDS = np.array([-5 / 8, 1 / 6, -1 / 24, 0])
 
 
@@ -84,9 +86,14 @@ class Marginal:
     def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
         """Room for one chain; and for the still and the moving rows, their powers' places."""
         layout, (coordinates, series), moved = self.layout, self.scales, self.scales.entries
-        parts, powers, priors = zip(*map(layout.bundled, self._rows), strict=True)
-        kalman = self._may_filter and new_filter(parts, np.concatenate(priors), layout.entries)
-        squares = as_views(parts, kalman) if kalman else parts
+        kalman = None
+        if self._may_filter:
+            squares, powers, priors = self._squares(grouped=False)
+            kalman = new_filter(squares, np.concatenate(priors), layout.entries)
+        if kalman:
+            squares = as_views(squares, kalman)
+        else:
+            kalman, (squares, powers, _) = no_filter(), self._squares(grouped=True)
         envelope = layout.envelope()
         addresses, work = self._code.bind(FUNCTIONS, np.zeros((2, self._width)))
         density = Collapsed(
@@ -99,15 +106,18 @@ class Marginal:
             envelope,
             np.zeros(len(envelope.factor)),
             np.zeros((4, len(layout.entries) + 2 * WIDTH)),
-            np.zeros(sum(len(each.weights) for each in squares) + 2 * WIDTH),
-            kalman or no_filter(),
+            np.zeros(sum(len(each.weights) for each in squares) + kalman.states.shape[1] + 2 * WIDTH),
+            kalman,
             np.zeros(1, np.int64),
         )
         paths, size = _paths(series, self._transitions), len(coordinates)
-        vectors = allocate(5, paths.bounds[-1] + size // WIDTH + 3).reshape(5, -1)
+        vectors = allocate(VECTORS, paths.bounds[-1] + size // WIDTH + 3).reshape(VECTORS, -1)
         none = new_equations(0, 0, 0)
         theta = Parameters(coordinates, np.zeros(size), np.eye(size), np.zeros(size))
         return density, Motion(paths, none, theta, moved, ENDS, vectors), list(powers)
+
+    def _squares(self, grouped: bool) -> Iterator[Sequence[Any]]:
+        return zip(*(self.layout.squares(rows, grouped) for rows in self._rows), strict=True)
 
     def log_density(self) -> Callable[[np.ndarray], float]:
         return functools.partial(_log_density, *self.arrays())
@@ -153,7 +163,8 @@ class _Columns:
     def __init__(self, length: int, moved: np.ndarray) -> None:
         self._algebra, self._moved = Algebra(), np.isin(np.arange(length), moved)
         self.rest, self._end = length, length + WIDTH
-        self._columns: dict[Expression, Column] = {}
+        self._known: dict[tuple[Expression, int], np.ndarray] = {}
+        self._columns: list[Column] = []
         self._transitions: list[Column] = []
         self._rests: list[Column] = []
 
@@ -185,8 +196,9 @@ class _Columns:
         factors = [none if slot.factor.number == 1 else places(slot.factor) for slot in slots]
         data = np.nan_to_num(np.column_stack([np.broadcast_to(s.data, rows) for s in slots]))
         columns = places(weight), places(offset), self._places(power, rows) if power else none
-        slots_read = slot_entries(square, rows), data, np.column_stack(factors)
-        return [Rows(*slots_read, *columns, np.full(rows, prior))]
+        table = np.column_stack(factors)
+        steady = np.broadcast_to(np.ptp(table, axis=0) * _LEAST_SHARING < rows, table.shape)
+        return [Rows(slot_entries(square, rows), data, table, steady, *columns, np.full(rows, prior))]
 
     def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
         """The places of each path's parameters. Those of one form share their code."""
@@ -199,10 +211,9 @@ class _Columns:
         return places
 
     def functions(self) -> dict[str, list[Column]]:
-        columns = self._columns.values()
-        moving = [column for column in columns if self.moves(column.expression)]
+        moving = [column for column in self._columns if self.moves(column.expression)]
         return {
-            "still": [column for column in columns if not self.moves(column.expression)],
+            "still": [column for column in self._columns if not self.moves(column.expression)],
             "moving": moving + self._rests,
             "moving_slopes": self._slopes(moving + self._rests),
             "transitions": self._transitions,
@@ -210,10 +221,16 @@ class _Columns:
         }
 
     def _places(self, expression: Expression, rows: int) -> np.ndarray:
-        expression = self._algebra.copy(expression)
-        if expression not in self._columns:
-            self._columns[expression] = self._column(expression, rows if expression.varies else 1)
-        return self._columns[expression].places + np.arange(rows) * expression.varies
+        """Rows that read the same entries and the same data share a place."""
+        term = Term("", self._algebra.copy(expression), rows)
+        if (term.expression, rows) not in self._known:
+            leaves = [np.zeros(rows), *(n.payload for n in term.blanks if n.varies)]
+            labels = distinct_rows(np.column_stack(leaves))[1]
+            firsts = np.unique(labels, return_index=True)[1]
+            column = self._column(take_rows(term, np.sort(firsts)).expression, len(firsts))
+            self._columns.append(column)
+            self._known[term.expression, rows] = column.places + firsts.argsort().argsort()[labels]
+        return self._known[term.expression, rows]
 
     def _column(self, expression: Expression, rows: int) -> Column:
         self._end += padded(rows)

@@ -43,14 +43,16 @@ class Tuner:
         if (slopes := self._slopes_at(values)) is not None:
             np.fill_diagonal(motion.theta.root, 1 / np.hypot(2, slopes[motion.theta.entries]))
 
-    def trajectory(self) -> tuple[float, int]:
-        """A step size and a count of steps. Now and then they are short, to get out of a narrow."""
-        share, care = self._rng.random(2).tolist()
-        step_size = self.step_size.value * (0.25 if care < 0.03 else 0.8 + 0.4 * care)
-        # A long trajectory varies widely, or what is quick would always come back to its start.
-        whole = math.pi / 2 * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
-        steps = math.ceil(whole / step_size)
-        return (whole / steps, steps) if steps <= _MOST_STEPS else (step_size, _MOST_STEPS)
+    def trajectories(self, count: int) -> np.ndarray:
+        """For each, a step size, a count of steps, and the share of the momentum that it keeps."""
+        found = []
+        for k, (share, care) in enumerate(self._rng.random((count, 2)).tolist()):
+            step_size = self.step_size.value * (SMALL if care < CARE else 0.8 + 0.4 * care)
+            # A long trajectory varies widely, or what is quick would always come back to its start.
+            whole = LEN * math.pi / 2 * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
+            steps = min(math.ceil(whole / step_size), _MOST_STEPS)
+            found.append((min(whole / steps, step_size), steps, KEEP if k else 0.0))
+        return np.array(found)
 
     def learn(self, values: np.ndarray, acceptance: float) -> None:
         self.step_size.learn(acceptance)
@@ -123,7 +125,7 @@ class Tuner:
             sites[SLOPE].flat[self._lanes] = slopes + curvatures * states
 
 
-SKEW = 1.0
+SKEW, SMALL, CARE, LEN, KEEP = 1.0, .25, .03, 1.0, 0.0
 def _skews(draws: np.ndarray) -> np.ndarray:
     """Those that give about the draws' skewness, which is shrunk as far as it may be noise."""
     gaps, sds = draws - draws.mean(axis=0), draws.std(axis=0) + 1e-150

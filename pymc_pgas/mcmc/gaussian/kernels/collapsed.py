@@ -38,8 +38,8 @@ class Collapsed(NamedTuple):
     envelope: Envelope
     still_precision: Floats
     vectors: Matrix  # as long as the block, with room for whole lanes
-    residuals: Floats  # at the block's mean; or a draw's noise, for each of the filter's steps
-    kalman: Filter  # it has no steps if the block has none
+    residuals: Floats  # at the block's mean; or a draw's noise, for the filter's states and observations
+    kalman: Filter  # it has no paths if the block has none
     filtered: Indices  # whether the last `integrate` was by the filter
 
 
@@ -88,7 +88,7 @@ def _read_moving(density: Collapsed) -> None:
 
 @routine
 def sum_still(density: Collapsed) -> None:
-    if not len(density.kalman.rows):
+    if not density.kalman.path_count:
         _sum_still(density)
 
 
@@ -105,7 +105,7 @@ def integrate(density: Collapsed) -> float:
     """The log density at the point in `work`, or -inf if the block is singular there."""
     envelope, shift = density.envelope, density.vectors[SHIFT]
     _read_moving(density)
-    if len(density.kalman.rows):
+    if density.kalman.path_count:
         logarithm = kalman.variances(density.kalman)
         density.filtered[0] = math.isfinite(logarithm)
         if density.filtered[0]:
@@ -132,13 +132,13 @@ def differentiate(density: Collapsed) -> None:
     residuals = density.residuals
     if density.filtered[0]:
         kalman.smooth(density.kalman, vectors[SHIFT], residuals)
-        kalman.covariances(density.kalman)
+        kalman.covariances(density.kalman, len(density.moving.factored) > 0)
         residuals = residuals[len(density.still.weights) :]
-    else:
+    copy(vectors[PRESENT], vectors[SPARE], len(density.entries))
+    add(vectors[SPARE], 0, 1.0, vectors[SHIFT], 0, len(density.entries))
+    if not density.filtered[0]:
         invert(density.envelope)
-        squares.covariances(density.moving, density.envelope)
-    for k in range(len(density.entries)):
-        vectors[SPARE, k] = vectors[PRESENT, k] + vectors[SHIFT, k]
+        squares.covariances(density.moving, density.envelope, vectors[SPARE], residuals)
     squares.differentiate(density.moving, vectors[SPARE], residuals, slopes)
     run(density, MOVING_SLOPES)
 
@@ -149,7 +149,8 @@ def draw(density: Collapsed, values: Floats, stream: Stream) -> None:
     change, size = density.vectors[SPARE], len(density.entries)
     if density.filtered[0]:
         # With noise in every disturbance, the mean is a draw (Durbin and Koopman 2002).
-        fill_normal(stream, density.residuals, len(density.kalman.rows))
+        kalman.read(density.kalman)
+        fill_normal(stream, density.residuals, density.kalman.states.shape[1] + len(density.kalman.rows))
         kalman.innovations(density.kalman, density.residuals, True)
         kalman.smooth(density.kalman, change, density.residuals)
     else:

@@ -31,7 +31,7 @@ from pymc_pgas.numerics.lanes import first_lane, load, store
 from pymc_pgas.numerics.random import uniform
 from pymc_pgas.numerics.vector import WIDTH
 
-POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE = range(5)
+POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE, KEPT_MOMENTUM = range(VECTORS := 6)
 
 
 class Motion(NamedTuple):
@@ -106,6 +106,7 @@ def _trajectory(
     step_size: float,
     steps: int,
     share: float,
+    kept: float,
 ) -> tuple[float, float, bool]:
     """One move, on the standard normal × a `share` of the excess. The rotation keeps the normal.
 
@@ -115,7 +116,13 @@ def _trajectory(
     position, force, momentum = vectors[POSITION], vectors[FORCE], vectors[MOMENTUM]
     copy(position, vectors[KEPT_POSITION], size)
     copy(force, vectors[KEPT_FORCE], size)
-    fill_normal(stream, momentum, size)
+    fill_normal(stream, vectors[KEPT_MOMENTUM], size)
+    for k in range(0, size, WIDTH):
+        speed = math.sqrt(1 - kept * kept) * load(vectors[KEPT_MOMENTUM], k)
+        if kept:
+            speed += kept * load(momentum, k)
+        store(momentum, k, speed)
+        store(vectors[KEPT_MOMENTUM], k, -speed)
     energy = _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size)) - share * start
     cos, sin, here = math.cos(step_size), math.sin(step_size), start
     for step in range(steps):
@@ -135,6 +142,7 @@ def _trajectory(
         return here, chance, True
     copy(vectors[KEPT_POSITION], position, size)
     copy(vectors[KEPT_FORCE], force, size)
+    copy(vectors[KEPT_MOMENTUM], momentum, size)
     return start, chance, False
 
 
@@ -144,23 +152,22 @@ def move_and_draw(
     motion: Motion,
     values: Floats,
     stream: Stream,
-    step_size: float,
-    steps: int,
-    trajectories: int,
+    trajectories: Matrix,
 ) -> float:
     """Move the scales, then draw the block. Returns the acceptance, or NaN if it is singular."""
     collapsed.read_point(density, values, False)
     collapsed.sum_still(density)
     _locate(density, motion)
     acceptance, accepted = 0.0, True
-    current = _excess(motion, _visit(density, motion, trajectories > 0))
+    current = _excess(motion, _visit(density, motion, len(trajectories) > 0))
     if not math.isfinite(current):
         return np.nan
-    for _ in range(trajectories):
+    for k in range(len(trajectories)):
+        step_size, steps, kept = trajectories[k, 0], int(trajectories[k, 1]), trajectories[k, 2]
         current, chance, accepted = _trajectory(
-            density, motion, stream, current, step_size, steps, 1.0
+            density, motion, stream, current, step_size, steps, 1.0, kept
         )
-        acceptance += chance / trajectories
+        acceptance += chance / len(trajectories)
         if accepted:
             for entry in motion.moved:
                 values[entry] = density.work[0, entry]
@@ -192,7 +199,7 @@ def anneal(
         return -np.inf
     for k in range(1, len(shares)):
         result += (shares[k] - shares[k - 1]) * current
-        current = _trajectory(density, motion, stream, current, step_size, steps, shares[k])[0]
+        current = _trajectory(density, motion, stream, current, step_size, steps, shares[k], 0.0)[0]
     return result
 
 

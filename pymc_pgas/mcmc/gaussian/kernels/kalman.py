@@ -1,9 +1,9 @@
 """The Kalman filter and the disturbance smoother, for a block of many paths with few observations.
 
 With k paths and m observations a day, they take m k² operations where the precision's factorisation
-takes k³. Each square is one step: the *transition* of one path, or a single *observation* (Durbin
+takes k³. Each square is the *transition* of one path to one day, or a single *observation* (Durbin
 and Koopman 2012, sections 4.5 and 6.4). The states are the block's distances from its present
-values, and a square's residual is the disturbance of its step.
+values, and a square's residual is its disturbance.
 """
 
 import math
@@ -12,47 +12,52 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_pgas.numerics.envelope import at
-from pymc_pgas.numerics.jit import Floats, Indices, Matrix, formula, routine
-from pymc_pgas.numerics.lanes import load, repeat, store, total
+from pymc_pgas.numerics.jit import Floats, IndexMatrix, Indices, Matrix, formula, routine
+from pymc_pgas.numerics.lanes import at_least, load, repeat, sqrt, store, total
 from pymc_pgas.numerics.vector import WIDTH
 
 #: An innovation's variance below this share of what it was subtracted from has lost its digits.
 _LEAST_SHARE = 1e-10
-#: What is kept of each step. A transition is x = φ x + OFFSET + SCALE × its residual, which adds
-#: the variance NOISE. An observation's WEIGHT is one over its innovation's variance.
-NOISE, SCALE, PHI, WEIGHT, OFFSET, MEAN = range(COLUMNS := 6)
-STATE, PULL, DESIGN, LARGEST = range(4)
+#: Of a transition: its square, the cells of its new state and of the one before, or -1 for none;
+#: and that new state, among the filter's and in the block.
+ROW, OWN, BEFORE, STATE, ENTRY = range(5)
+#: Of a state, x = PHI × the one before + OFFSET + a disturbance of variance NOISE, which is MEAN
+#: given all the data. Of an observation, WEIGHT is one over its innovation's variance, and OFFSET
+#: is the innovation times that.
+NOISE, OFFSET, WEIGHT, PHI, MEAN = range(5)
 
 
 class Filter(NamedTuple):
-    """A transition's last cell is its new state, and any other the state before."""
+    """Each day has a state of every path, and each vector of them is padded to whole lanes."""
 
     # All the block's squares, of which the still and the moving ones are views:
     weights: Floats
     residuals: Floats
+    variances: Floats
     design: Floats
     spare: Floats
-    # For each step:
+    transitions: IndexMatrix
+    states: Matrix  # (column, day × path)
+    # The observations, day by day:
+    days: Indices  # where each day's begin
     rows: Indices
-    entries: Indices  # a transition's new state in the block; or -1 less the observation's number
-    starts: Indices  # of its cells
-    steps: Matrix
-    # For each cell:
-    cells: Indices  # in the design
-    paths: Indices
-    # These have a row for each path, padded to whole lanes:
-    gains: Floats  # P z, for each observation
+    cells: IndexMatrix  # (cell, 2): its place in `design`, and in `loadings`
+    observations: Matrix  # (column, observation)
+    loadings: Floats  # z, for each
+    gains: Floats  # P z, for each
+    # For one day:
     variance: Floats  # P
     curvature: Floats  # N
-    vectors: Matrix
+    vector: Floats
+    other: Floats
     path_count: int
 
 
 @formula
-def _dot(x: Floats, y: Floats, j: int) -> float:
+def _dot(x: Floats, i: int, y: Floats, j: int, size: int) -> float:
     result = repeat(0.0)
-    for k in range(0, len(x), WIDTH):
-        result += load(x, k) * load(y, j + k)
+    for k in range(0, size, WIDTH):
+        result += load(x, i + k) * load(y, j + k)
     return total(result)
 
 
@@ -65,7 +70,7 @@ def _add(x: Floats, times: float, y: Floats, j: int) -> None:
 @formula
 def _product(kalman: Filter, out: Floats, i: int, matrix: Floats, x: Floats, j: int) -> None:
     """out[i:] = matrix @ x[j:]. Two sums, since each addition must wait for the last."""
-    size = kalman.vectors.shape[1]
+    size = len(kalman.vector)
     for lane in range(0, size, WIDTH):
         even = odd = repeat(0.0)
         for k in range(0, kalman.path_count, 2):
@@ -77,7 +82,7 @@ def _product(kalman: Filter, out: Floats, i: int, matrix: Floats, x: Floats, j: 
 @formula
 def _add_gain(kalman: Filter, gain: int, times: float) -> None:
     """P += times × its outer product."""
-    size, matrix = kalman.vectors.shape[1], kalman.variance
+    size, matrix = len(kalman.vector), kalman.variance
     for lane in range(0, size, WIDTH):
         row = load(kalman.gains, gain + lane) * times
         for k in range(kalman.path_count):
@@ -88,166 +93,156 @@ def _add_gain(kalman: Filter, gain: int, times: float) -> None:
 @formula
 def _scale(matrix: Floats, path: int, phi: float, size: int) -> None:
     """Multiply a path's row and its column."""
-    if phi != 1:
-        for k in range(size):
-            matrix[at(path * size + k)] *= phi
-            matrix[at(k * size + path)] *= phi
+    for k in range(size):
+        matrix[at(path * size + k)] *= phi
+        matrix[at(k * size + path)] *= phi
 
 
 @formula
-def _span(kalman: Filter, step: int) -> tuple[int, int]:
-    """Its first cell and its last."""
-    return kalman.starts[at(step)], kalman.starts[at(step + 1)] - 1
+def _times(logarithm: float, product: float, factor: float) -> tuple[float, float]:
+    """A long product, of which a part is kept as its log."""
+    product *= factor
+    return (logarithm, product) if 1e-100 < product < 1e100 else (logarithm + math.log(product), 1.0)
 
 
-@formula
-def _cell(kalman: Filter, k: int) -> tuple[int, float]:
-    return kalman.paths[at(k)], kalman.design[at(kalman.cells[at(k)])]
-
-
-@formula
-def _spread_design(kalman: Filter, step: int, z: Floats) -> None:
-    """An observation's design z, with an entry for every path."""
-    first, last = _span(kalman, step)
-    for k in range(0, len(z), WIDTH):
-        store(z, k, 0.0)
-    for k in range(first, last + 1):
-        path, number = _cell(kalman, k)
-        z[at(path)] += number
+@routine
+def read(kalman: Filter) -> float:
+    """Lay the squares out by day. Returns the log determinant of the prior's precision."""
+    states, design, logarithm, product = kalman.states, kalman.design, 0.0, 1.0
+    for k in range(len(kalman.transitions)):
+        row, state = at(kalman.transitions[k, ROW]), at(kalman.transitions[k, STATE])
+        own, before = design[at(kalman.transitions[k, OWN])], kalman.transitions[k, BEFORE]
+        precision = -2 * kalman.weights[row] * own * own
+        if not 0 < precision < np.inf:
+            return np.nan
+        states[NOISE, state], states[OFFSET, state] = 1 / precision, -kalman.residuals[row] / own
+        if before >= 0:
+            states[PHI, state] = -design[at(before)] / own
+        logarithm, product = _times(logarithm, product, precision)
+    for k in range(0, len(kalman.loadings), WIDTH):
+        store(kalman.loadings, k, 0.0)
+    for k in range(len(kalman.cells)):
+        kalman.loadings[at(kalman.cells[k, 1])] += design[at(kalman.cells[k, 0])]
+    return logarithm + math.log(product)
 
 
 @routine
 def variances(kalman: Filter) -> float:
     """The pass that needs no residuals. Returns log |Q|, or NaN if it cannot be trusted."""
-    matrix, steps = kalman.variance, kalman.steps
-    largest, size = kalman.vectors[LARGEST], kalman.vectors.shape[1]
+    matrix, largest, size, z = kalman.variance, kalman.vector, len(kalman.vector), kalman.loadings
+    logarithm, product = read(kalman), 1.0
     matrix[:], largest[:] = 0.0, 0.0
-    logarithm, product = 0.0, 1.0
-    for step in range(len(steps)):
-        precision, entry = -2 * kalman.weights[at(kalman.rows[step])], kalman.entries[step]
-        if entry >= 0:
-            first, last = _span(kalman, step)
-            (path, own), (_, before) = _cell(kalman, last), _cell(kalman, first)
-            noise = 1 / (precision * own * own)
-            scale = precision * own * noise
-            phi = 0.0 if first == last else 1.0 if before == -own else -before * scale
-            if not 0 < noise < np.inf:
-                return np.nan
-            _scale(matrix, path, phi, size)
-            matrix[at(path * size + path)] += noise
-            largest[at(path)] = max(largest[at(path)], matrix[at(path * size + path)])
-            steps[step, NOISE], steps[step, SCALE], steps[step, PHI] = noise, scale, phi
-            product *= precision * own * own
-        else:
-            gain, z, reach = (-1 - entry) * size, kalman.vectors[DESIGN], repeat(0.0)
-            _spread_design(kalman, step, z)
-            _product(kalman, kalman.gains, gain, matrix, z, 0)
+    for day in range(len(kalman.days) - 1):
+        for path in range(kalman.path_count):
+            state, diagonal = at(day * size + path), at(path * size + path)
+            if kalman.states[PHI, state] != 1:
+                _scale(matrix, path, kalman.states[PHI, state], size)
+            matrix[diagonal] += kalman.states[NOISE, state]
+            largest[path] = max(largest[path], matrix[diagonal])
+        for j in range(kalman.days[day], kalman.days[day + 1]):
+            precision, own, reach = -2 * kalman.weights[at(kalman.rows[at(j)])], j * size, repeat(0.0)
+            _product(kalman, kalman.gains, own, matrix, z, own)
             for k in range(0, size, WIDTH):
-                reach += load(z, k) * load(z, k) * load(largest, k)
-            ratio = 1 + precision * _dot(z, kalman.gains, gain)
+                reach += load(z, own + k) * load(z, own + k) * load(largest, k)
+            ratio = 1 + precision * _dot(z, own, kalman.gains, own, size)
             if not (precision >= 0 and ratio > _LEAST_SHARE * precision * total(reach)):
                 return np.nan
-            steps[step, NOISE] = 1 / precision if precision else 0.0
-            steps[step, WEIGHT] = precision / ratio
-            _add_gain(kalman, gain, -precision / ratio)
-            product *= ratio
-        if not 1e-100 < product < 1e100:
-            logarithm, product = logarithm + math.log(product), 1.0
+            kalman.observations[NOISE, at(j)] = 1 / precision if precision else 0.0
+            kalman.observations[WEIGHT, at(j)] = precision / ratio
+            _add_gain(kalman, own, -precision / ratio)
+            logarithm, product = _times(logarithm, product, ratio)
     return logarithm + math.log(product)
 
 
 @routine
 def innovations(kalman: Filter, normals: Floats, perturbed: bool) -> float:
     """The sum of the squares at its greatest. If `perturbed`, each disturbance gains a draw."""
-    steps, mean, result = kalman.steps, kalman.vectors[STATE], 0.0
+    noise, offsets, phi = kalman.states[NOISE], kalman.states[OFFSET], kalman.states[PHI]
+    mean, size, seen, result = kalman.vector, len(kalman.vector), kalman.observations, 0.0
+    for k in range(0, len(offsets) if perturbed else 0, WIDTH):
+        store(offsets, k, load(offsets, k) + sqrt(load(noise, k)) * load(normals, k))
     mean[:] = 0.0
-    for step in range(len(steps)):
-        entry, offset = kalman.entries[step], kalman.residuals[at(kalman.rows[step])]
-        shock = normals[step] * math.sqrt(steps[step, NOISE]) if perturbed else 0.0
-        first, last = _span(kalman, step)
-        if entry >= 0:
-            path = at(kalman.paths[at(last)])
-            steps[step, OFFSET] = shock - offset * steps[step, SCALE]
-            mean[path] = steps[step, PHI] * mean[path] + steps[step, OFFSET]
-            continue
-        innovation = shock - offset
-        for k in range(first, last + 1):
-            other, z = _cell(kalman, k)
-            innovation -= z * mean[at(other)]
-        steps[step, OFFSET] = weighted = innovation * steps[step, WEIGHT]
-        _add(mean, weighted, kalman.gains, (-1 - entry) * len(mean))
-        result -= 0.5 * innovation * weighted
+    for day in range(len(kalman.days) - 1):
+        for k in range(0, size, WIDTH):
+            state = day * size + k
+            store(mean, k, load(phi, state) * load(mean, k) + load(offsets, state))
+        for j in range(kalman.days[day], kalman.days[day + 1]):
+            shock = normals[len(offsets) + j] * math.sqrt(seen[NOISE, j]) if perturbed else 0.0
+            innovation = shock - kalman.residuals[at(kalman.rows[at(j)])]
+            innovation -= _dot(mean, 0, kalman.loadings, j * size, size)
+            seen[OFFSET, at(j)] = weighted = innovation * seen[WEIGHT, at(j)]
+            _add(mean, weighted, kalman.gains, j * size)
+            result -= 0.5 * innovation * weighted
     return result
 
 
 @routine
 def smooth(kalman: Filter, block: Floats, residuals: Floats) -> None:
     """The states' means given all the data, and the residuals there."""
-    steps, r, x = kalman.steps, kalman.vectors[PULL], kalman.vectors[STATE]
-    r[:], x[:] = 0.0, 0.0
-    for back in range(len(steps)):
-        step = at(len(steps) - 1 - back)
-        entry, row = kalman.entries[step], at(kalman.rows[step])
-        first, last = _span(kalman, len(steps) - 1 - back)
-        if entry >= 0:
-            path, own = _cell(kalman, last)
-            steps[step, MEAN] = steps[step, NOISE] * r[at(path)]
-            residuals[row] = own * steps[step, MEAN]
-            r[at(path)] *= steps[step, PHI]
-            continue
-        u = steps[step, OFFSET] - steps[step, WEIGHT] * _dot(r, kalman.gains, (-1 - entry) * len(r))
-        residuals[row] = -steps[step, NOISE] * u
-        for k in range(first, last + 1):
-            path, z = _cell(kalman, k)
-            r[at(path)] += u * z
-    for k in range(len(steps)):
-        if kalman.entries[k] >= 0:
-            own = at(kalman.paths[at(_span(kalman, k)[1])])
-            x[own] = steps[k, PHI] * x[own] + steps[k, OFFSET] + steps[k, MEAN]
-            block[at(kalman.entries[k])] = x[own]
+    noise, phi, means = kalman.states[NOISE], kalman.states[PHI], kalman.states[MEAN]
+    r, size, seen, links = kalman.vector, len(kalman.vector), kalman.observations, kalman.transitions
+    r[:] = 0.0
+    for day in range(len(kalman.days) - 2, -1, -1):
+        for j in range(kalman.days[day + 1] - 1, kalman.days[day] - 1, -1):
+            u = seen[OFFSET, at(j)] - seen[WEIGHT, at(j)] * _dot(r, 0, kalman.gains, j * size, size)
+            residuals[at(kalman.rows[at(j)])] = -seen[NOISE, at(j)] * u
+            _add(r, u, kalman.loadings, j * size)
+        for k in range(0, size, WIDTH):
+            store(means, day * size + k, load(noise, day * size + k) * load(r, k))
+            store(r, k, load(r, k) * load(phi, day * size + k))
+    for k in range(len(links)):
+        own = kalman.design[at(links[k, OWN])]
+        residuals[at(links[k, ROW])] = own * means[at(links[k, STATE])]
+    for k in range(0, len(means), WIDTH):
+        before = load(means, k - size) if k >= size else repeat(0.0)
+        store(means, k, load(means, k) + load(kalman.states[OFFSET], k) + load(phi, k) * before)
+    for k in range(len(links)):
+        block[at(links[k, ENTRY])] = means[at(links[k, STATE])]
 
 
 @routine
-def covariances(kalman: Filter) -> None:
-    """Put in `spare` each cell's covariance with its row's residual. It undoes `variances`.
+def covariances(kalman: Filter, by_cell: bool) -> None:
+    """Find each residual's variance. `by_cell`, put in `spare` its covariance with each cell.
 
-    A transition's variance is all put on its last cell, which serves unless φ is to move.
+    That is found for the observations alone, and undoes `variances`.
     """
-    steps, matrix, size = kalman.steps, kalman.curvature, kalman.vectors.shape[1]
+    states, matrix, size, links = kalman.states, kalman.curvature, len(kalman.vector), kalman.transitions
     matrix[:] = 0.0
-    for back in range(len(steps)):
-        step = len(steps) - 1 - back
-        if kalman.entries[at(step)] < 0:
-            _undo_observation(kalman, step)
-            continue
-        first, last = _span(kalman, step)
-        (path, own), noise, phi = _cell(kalman, last), steps[at(step), NOISE], steps[at(step), PHI]
-        diagonal = at(path * size + path)
-        kalman.spare[at(kalman.cells[at(first)])] = 0.0
-        kalman.spare[at(kalman.cells[at(last)])] = own * noise * (1 - noise * matrix[diagonal])
-        kalman.variance[diagonal] -= noise
-        _scale(matrix, path, phi, size)
-        if phi != 1:
-            _scale(kalman.variance, path, 1 / phi if phi else 0.0, size)
+    for day in range(len(kalman.days) - 2, -1, -1):
+        for j in range(kalman.days[day + 1] - 1, kalman.days[day] - 1, -1):
+            _undo_observation(kalman, j, by_cell)
+        for path in range(kalman.path_count):
+            state, diagonal = at(day * size + path), at(path * size + path)
+            noise, phi = states[NOISE, state], states[PHI, state]
+            states[MEAN, state] = noise * (1 - noise * matrix[diagonal])
+            kalman.variance[diagonal] -= noise
+            if phi != 1:
+                _scale(matrix, path, phi, size)
+                _scale(kalman.variance, path, 1 / phi if phi else 0.0, size)
+    for k in range(len(links)):
+        own = kalman.design[at(links[k, OWN])]
+        kalman.variances[at(links[k, ROW])] = own * own * states[MEAN, at(links[k, STATE])]
+    for k in range(len(kalman.cells) if by_cell else 0):
+        kalman.spare[at(kalman.cells[k, 0])] = kalman.loadings[at(kalman.cells[k, 1])]
 
 
 @routine
-def _undo_observation(kalman: Filter, step: int) -> None:
-    matrix, gains, size = kalman.curvature, kalman.gains, kalman.vectors.shape[1]
-    pull, passed = kalman.vectors[PULL], kalman.vectors[STATE]
-    gain, weight = (-1 - kalman.entries[at(step)]) * size, kalman.steps[at(step), WEIGHT]
-    z, (first, last) = kalman.vectors[DESIGN], _span(kalman, step)
-    _spread_design(kalman, step, z)
-    _product(kalman, pull, 0, matrix, gains, gain)
-    _product(kalman, passed, 0, kalman.variance, pull, 0)
-    share = weight * kalman.steps[at(step), NOISE]
-    for k in range(first, last + 1):
-        path = kalman.paths[at(k)]
-        kalman.spare[at(kalman.cells[at(k)])] = share * (gains[at(gain + path)] - passed[at(path)])
-    _add_gain(kalman, gain, weight)
-    _add(pull, -0.5 * (1 + weight * _dot(pull, gains, gain)), z, 0)
+def _undo_observation(kalman: Filter, j: int, by_cell: bool) -> None:
+    """`by_cell`, its loadings give way to the covariances."""
+    matrix, gains, z, size = kalman.curvature, kalman.gains, kalman.loadings, len(kalman.vector)
+    weight, noise = kalman.observations[WEIGHT, at(j)], kalman.observations[NOISE, at(j)]
+    pull, passed, own = kalman.vector, kalman.other, j * size
+    _product(kalman, pull, 0, matrix, gains, own)
+    if by_cell:
+        _product(kalman, passed, 0, kalman.variance, pull, 0)
+        _add_gain(kalman, own, weight)
+    curvature = 1 + weight * _dot(pull, 0, gains, own, size)
+    kalman.variances[at(kalman.rows[at(j)])] = noise * (1 - noise * weight * curvature)
+    _add(pull, -0.5 * curvature, z, own)
     for lane in range(0, size, WIDTH):
-        by_pull, by_z = load(z, lane) * weight, load(pull, lane) * weight
+        by_pull, by_z = load(z, own + lane) * weight, load(pull, lane) * weight
         for k in range(kalman.path_count):
             place = k * size + lane
-            store(matrix, place, load(matrix, place) - by_pull * pull[k] - by_z * z[k])
+            store(matrix, place, load(matrix, place) - by_pull * pull[k] - by_z * z[at(own + k)])
+    for k in range(0, size if by_cell else 0, WIDTH):
+        store(z, own + k, weight * noise * (load(gains, own + k) - load(passed, k)))

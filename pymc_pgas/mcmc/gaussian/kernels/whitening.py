@@ -22,7 +22,7 @@ def settle(density: Collapsed, values: Floats) -> float:
 @late_kernel
 def unwind(density: Collapsed, values: Floats, z: Floats) -> None:
     """Find the z of the block in `values`."""
-    first, base, factor, _, reciprocals, _ = density.envelope
+    first, base, factor, _, reciprocals, _, _ = density.envelope
     for i in range(len(first)):
         z[i] = values[density.entries[i]] - density.vectors[PRESENT, i] - density.vectors[SHIFT, i]
         add(z, first[i], z[i], factor, base[i] + first[i], i - first[i])
