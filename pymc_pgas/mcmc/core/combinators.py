@@ -92,9 +92,11 @@ class Repeat(Update):
             return
         if self._draws:
             self._choose_rounds()
+        chain.repeating = True
         for _ in range(self.rounds - 1):
             for update in self.updates:
                 update.step(values, chain)
+        chain.repeating = False
 
     def _choose_rounds(self) -> None:
         draws = np.array(self._draws)[-self._tuned // 2 :]

@@ -36,6 +36,8 @@ class Chain:
         self.settled = False
         #: Whether an update has draws in hand, which other moves would waste. `Every` then waits.
         self.midway = False
+        #: Whether this is a further round of one draw, for the sake of what mixes slowly.
+        self.repeating = False
         #: The paths that some update draws afresh, so that a state may stick under CPF-AS.
         self.redrawn: set[str] = set()
         #: What the updates have to say of this draw, by the name of the statistic.

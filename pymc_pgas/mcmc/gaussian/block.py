@@ -65,7 +65,9 @@ class GaussianUpdate(Update):
 
     def step(self, values: np.ndarray, chain: Chain) -> None:
         self._draw_mixing(values, chain.rng)
-        if len(self._motion.moved):
+        # With the block out of the way, scales that hold no path need only one move in a draw.
+        settled = chain.repeating and not self.marginal.scales.series
+        if len(self._motion.moved) and not settled:
             chain.reports["accept_rate"].append(self._move_scales(values, chain))
         else:
             self._move(values, chain, _STILL)

@@ -194,12 +194,12 @@ def choose_pooled(
     free: np.ndarray,
     series: Sequence[Series],
     parents: Mapping[str, set[str]],
-    rivals: Collection[str],
+    coupled: Collection[str],
 ) -> tuple[np.ndarray, Scales]:
     """The `free` entries that tie some of these paths' dynamics together, and all that they set.
 
     Several paths' transitions may read one entry, or their parameters may have a common parent.
-    The `rivals` move together in any case.
+    The `coupled` ones move together in any case.
     """
     reads, paths, movable = {}, {each.name for each in reading.series}, set(free.tolist())
     for k, each in enumerate(series):
@@ -209,20 +209,26 @@ def choose_pooled(
             reads[k] = movable.intersection(direct.tolist() + above.tolist())
     counts = Counter(entry for read in reads.values() for entry in read)
     shared = {entry for entry, count in counts.items() if count > 1}
-    pooled = {series[k].name for k, read in reads.items() if read & shared}.union(rivals)
+    pooled = {series[k].name for k, read in reads.items() if read & shared}.union(coupled)
     tied = [k for k in reads if series[k].name in pooled]
     coordinates = ordered(shared.union(*(reads[k] for k in tied)))
     return ordered(shared), Scales(coordinates, [series[k] for k in tied])
 
 
-def choose_rivals(reading: Reading, series: Sequence[Series]) -> set[str]:
-    """Log-variances that meet in one term, as a slow and a fast one do. Each pins the other."""
+def choose_coupled(reading: Reading, series: Sequence[Series], blocks: Sequence[Block]) -> set[str]:
+    """Log-variances that meet in one term, as a slow and a fast one do; or in one block, as a VAR's.
+
+    A move of one alone would have to fit its guide anew, whenever another or the block had moved.
+    """
     finder, found = BlockFinder(reading), set[str]()
-    names = {each.name for each in series if each.is_linear}
-    names = {name for name in names if len(names) > 1 and not finder.block([name])}
+    rows = [each.name for each in series if each.is_linear]
+    names = {name for name in set(rows) if len(rows) > 1 and not finder.block([name])}
     for term in (term for term in reading.terms if term.name not in reading.paths):
         met = names.intersection(reading.owners(entries_of([term.expression])))
         found |= met if len(met) > 1 else set()
+    for block in blocks:
+        met = names.intersection(reading.owners(block.inputs()))
+        found |= met if sum(map(rows.count, met)) > 1 else set()
     return found
 
 

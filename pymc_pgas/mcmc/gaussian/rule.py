@@ -22,8 +22,8 @@ from pymc_pgas.mcmc.gaussian.choice import (
     by_equations,
     choose_banded,
     choose_blocks,
+    choose_coupled,
     choose_pooled,
-    choose_rivals,
     choose_scales,
 )
 from pymc_pgas.mcmc.gaussian.columns import Columns
@@ -35,7 +35,7 @@ from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block, BlockFinder
 from pymc_pgas.structure.observations import find_observations
 
 #: The draws between sweeps of a path that moves with a block integrated out.
-_SWEEP_PERIOD = 3
+_SWEEP_PERIOD = 8
 #: The same for an equation's paths, which the other step draws exactly as it moves their scales.
 _SPARE_PERIOD = 20
 
@@ -105,10 +105,11 @@ class GaussianRule(Rule):
         moved = {name for block, scales in self.scales.items() for name in _moved(block, scales)}
         series = [series for series in roles.series if not (series.name in moved or series.regimes)]
         small = [name for name in reading.owners(roles.free) if roles.size(name) <= MOST_ENTRIES]
-        self._rivals = set() if roles.factor_block else choose_rivals(reading, series)
+        coupled = set() if roles.factor_block else choose_coupled(reading, series, roles.blocks)
         roles.shared, scales = choose_pooled(
-            reading, reading.entries(small), series, roles.hyperparameters, self._rivals
+            reading, reading.entries(small), series, roles.hyperparameters, coupled
         )
+        self._coupled = coupled.intersection(each.name for each in scales.series)
         roles.pooled = {each.name for each in scales.series}
         roles.want(scales.coordinates)
         return scales
@@ -137,7 +138,8 @@ class GaussianRule(Rule):
 
         shared = np.intersect1d(self._pooled.coordinates, draft.entries)
         if draft.guided and self._pooled.series and len(shared):
-            draft.sweep_periods |= dict.fromkeys(self._rivals, _SWEEP_PERIOD)
+            draft.sweep_periods |= dict.fromkeys(self._coupled, _SWEEP_PERIOD)
+            draft.carried = shared
             yield self.update(NO_BLOCK, Scales(shared, self._pooled.series))
 
     def _round_large_blocks(self, draft: Draft) -> Iterator[Update]:

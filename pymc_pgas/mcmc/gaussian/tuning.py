@@ -47,11 +47,11 @@ class Tuner:
         """For each, a step size, a count of steps, and the share of the momentum that it keeps."""
         found = []
         for k, (share, care) in enumerate(self._rng.random((count, 2)).tolist()):
-            step_size = self.step_size.value * (SMALL if care < CARE else 0.8 + 0.4 * care)
+            step_size = self.step_size.value * (SMALL if care < CARE and not SAME else 0.8 + 0.4 * care)
             # A long trajectory varies widely, or what is quick would always come back to its start.
             whole = LEN * math.pi / 2 * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
             steps = min(math.ceil(whole / step_size), _MOST_STEPS)
-            found.append((min(whole / steps, step_size), steps, KEEP if k else 0.0))
+            found.append((min(whole / steps, step_size) * (SMALL if SAME and care < CARE else 1), steps, KEEP if k else 0.0))
         return np.array(found)
 
     def learn(self, values: np.ndarray, acceptance: float) -> None:
@@ -125,7 +125,7 @@ class Tuner:
             sites[SLOPE].flat[self._lanes] = slopes + curvatures * states
 
 
-SKEW, SMALL, CARE, LEN, KEEP = 1.0, .25, .03, 1.0, 0.0
+SKEW, SMALL, CARE, LEN, KEEP, SAME = 1.0, .4, .1, 1.0, 0.6, 0
 def _skews(draws: np.ndarray) -> np.ndarray:
     """Those that give about the draws' skewness, which is shrunk as far as it may be noise."""
     gaps, sds = draws - draws.mean(axis=0), draws.std(axis=0) + 1e-150

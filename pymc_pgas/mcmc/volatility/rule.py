@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 
+from pymc_pgas.mcmc.core.combinators import Every
 from pymc_pgas.mcmc.core.roles import Roles, StateSpace
 from pymc_pgas.mcmc.core.rule import Draft, Rule
 from pymc_pgas.mcmc.core.update import Update
@@ -37,8 +38,9 @@ class VolatilityRule(Rule):
         spaces = [s for s in draft.spaces if len(draft.unclaimed(s.program.coordinates))]
         joints = [self._joint(space, draft) for space in spaces]
         if draft.guided:
-            yield Initialised(joints, self.roles, joints)
-            yield from level_updates(self.roles, joints)
+            own = [Initialised(joints, self.roles, joints), *level_updates(self.roles, joints)]
+            period = min((_period(each, draft) for each in joints), default=1)
+            yield from own if period == 1 else [Every(own, period)]
             yield from stretch_updates(self.roles, joints)
             yield from spread_updates(self.roles, joints, draft.entries)
             return
@@ -61,6 +63,12 @@ class VolatilityRule(Rule):
             summable=alone,
             owns=owns,
         )
+
+
+def _period(joint: JointUpdate, draft: Draft) -> int:
+    """If an earlier update moves all that it does, it is made only as often as the path's sweep."""
+    carried = np.isin(joint.space.program.coordinates, draft.carried).all()
+    return draft.sweep_periods.get(joint.space.series.name, 1) if carried else 1
 
 
 def sweep_of(space: StateSpace, draft: Draft) -> PathUpdate:
