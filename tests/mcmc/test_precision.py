@@ -209,7 +209,7 @@ def test_the_kalman_filter_gives_what_the_precisions_factorisation_does():
 
     root, stream, draws = np.linalg.cholesky(precision(each.envelope)), new_stream(rng), []
     for _ in range(2000):
-        hamiltonian.move_and_draw(density, motion, point := values.copy(), stream, np.zeros((0, 3)))
+        hamiltonian.move_and_draw(density, motion, point := values.copy(), stream, np.zeros((0, 2)), 0.0)
         draws.append((point[density.entries] - mean) @ root)
     assert_moments(np.array(draws), 0, 1)
     assert_independent_mean(np.array(draws) * np.roll(draws, 1, axis=1), 0)

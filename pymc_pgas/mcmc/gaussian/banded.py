@@ -45,6 +45,7 @@ class BandedUpdate(GaussianUpdate):
             super().start(work.copy(), chain)
             parameters = len(self._motion.theta.entries)
             self._trajectories = max(self._trajectories, min(parameters, _TRAJECTORIES))
+            self._kept = 0.0  # The move is only a proposal, and so must be reversible.
             self._climb(work)
             if chain.tuning or is_flat(values[path.span]):
                 self.settle(work)

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_pgas.mcmc.core.update import Chain, Update
 from pymc_pgas.mcmc.core.warmup import Window
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import read_point
-from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import anneal, move_and_draw
+from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import MOMENTUM, anneal, move_and_draw
 from pymc_pgas.mcmc.gaussian.marginal import Marginal
 from pymc_pgas.mcmc.gaussian.tuning import Tuner
 from pymc_pgas.numerics.jit import load_kernels
@@ -18,8 +18,10 @@ from pymc_pgas.numerics.jit import load_kernels
 #: How many draws in a row may fail: at the start, where factors at zero leave flat loadings free;
 #: and later, where a scale may pass very near zero.
 _FIRST_FAILURES, _LATER_FAILURES = 5, 100
-_STILL = np.zeros((0, 3))
-N = 0
+#: The share of a path's momentum that each trajectory keeps, so that its slow modes go on their way.
+_KEPT = 0.6
+_NO_MOVE = np.zeros((0, 2))
+N=0
 
 
 @dataclass(eq=False)
@@ -60,8 +62,10 @@ class GaussianUpdate(Update):
         chain.redrawn.update(self.marginal.names, (s.name for s in self.marginal.scales.series))
         self._tuner: Tuner | None = None
         self._trajectories = self.trajectories if self.marginal.scales.series else 1
+        self._kept = _KEPT if self.marginal.scales.series else 0.0
+        chain.rng.standard_normal(out=self._motion.vectors[MOMENTUM])
         self._draw_mixing(values, chain.rng)
-        self._move(values, chain, _STILL)
+        self._move(values, chain, _NO_MOVE)
 
     def step(self, values: np.ndarray, chain: Chain) -> None:
         self._draw_mixing(values, chain.rng)
@@ -70,7 +74,7 @@ class GaussianUpdate(Update):
         if len(self._motion.moved) and not settled:
             chain.reports["accept_rate"].append(self._move_scales(values, chain))
         else:
-            self._move(values, chain, _STILL)
+            self._move(values, chain, _NO_MOVE)
 
     def adapt(self, values: np.ndarray, chain: Chain, window: Window) -> None:
         if self._tuner:
@@ -105,7 +109,7 @@ class GaussianUpdate(Update):
 
     def _move(self, values: np.ndarray, chain: Chain, trajectories: np.ndarray) -> float:
         given = self._density, self._motion, values, chain.stream
-        acceptance = move_and_draw.unchecked(*given, trajectories)
+        acceptance = move_and_draw.unchecked(*given, trajectories, self._kept)
         if not math.isnan(acceptance):
             for product in self.marginal.products:
                 product.multiply(values)

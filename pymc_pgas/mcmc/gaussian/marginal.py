@@ -32,7 +32,6 @@ from pymc_pgas.structure.reading.series import Series
 _LEAST_FILTERED = 10
 #: The rows for each of a factor's values, from which it is taken out of a regression's sums.
 _LEAST_SHARING = 16
-ENDS = np.array([-5 / 8, 1 / 6, -1 / 24, 0])
 
 
 class Scales(NamedTuple):
@@ -114,7 +113,7 @@ class Marginal:
         vectors = allocate(VECTORS, paths.bounds[-1] + size // WIDTH + 3).reshape(VECTORS, -1)
         none = new_equations(0, 0, 0)
         theta = Parameters(coordinates, np.zeros(size), np.eye(size), np.zeros(size))
-        return density, Motion(paths, none, theta, moved, ENDS, vectors), list(powers)
+        return density, Motion(paths, none, theta, moved, vectors), list(powers)
 
     def _squares(self, grouped: bool) -> Iterator[Sequence[Any]]:
         return zip(*(self.layout.squares(rows, grouped) for rows in self._rows), strict=True)

@@ -44,14 +44,14 @@ class Tuner:
             np.fill_diagonal(motion.theta.root, 1 / np.hypot(2, slopes[motion.theta.entries]))
 
     def trajectories(self, count: int) -> np.ndarray:
-        """For each, a step size, a count of steps, and the share of the momentum that it keeps."""
+        """Their step sizes and counts of steps. Some steps are short, to get out of a narrow."""
         found = []
-        for k, (share, care) in enumerate(self._rng.random((count, 2)).tolist()):
-            step_size = self.step_size.value * (SMALL if care < CARE and not SAME else 0.8 + 0.4 * care)
+        for share, care in self._rng.random((count, 2)).tolist():
+            step_size = self.step_size.value * (0.25 + 3 * care if care < 0.1 else 0.8 + 0.4 * care)
             # A long trajectory varies widely, or what is quick would always come back to its start.
             whole = LEN * math.pi / 2 * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
             steps = min(math.ceil(whole / step_size), _MOST_STEPS)
-            found.append((min(whole / steps, step_size) * (SMALL if SAME and care < CARE else 1), steps, KEEP if k else 0.0))
+            found.append((min(whole / steps, step_size), steps))
         return np.array(found)
 
     def learn(self, values: np.ndarray, acceptance: float) -> None:
@@ -125,12 +125,12 @@ class Tuner:
             sites[SLOPE].flat[self._lanes] = slopes + curvatures * states
 
 
-SKEW, SMALL, CARE, LEN, KEEP, SAME = 1.0, .4, .1, 1.0, 0.6, 0
+LEN = 1
 def _skews(draws: np.ndarray) -> np.ndarray:
     """Those that give about the draws' skewness, which is shrunk as far as it may be noise."""
     gaps, sds = draws - draws.mean(axis=0), draws.std(axis=0) + 1e-150
     skewness = np.mean((gaps / sds) ** 3, axis=0) * len(draws) / (len(draws) + 100)
-    return SKEW * np.clip(-skewness, -1.4, 1.4) / sds
+    return np.clip(-skewness, -1.4, 1.4) / sds
 
 
 def _balanced(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:

@@ -62,6 +62,7 @@ from pymc_pgas.numerics.lanes import (
     prefetch,
     put,
     repeat,
+    total,
     with_first,
 )
 from pymc_pgas.numerics.random import fill_normal, uniform
@@ -70,6 +71,8 @@ from pymc_pgas.numerics.weights import accumulate, exponentiate, leave_first, se
 
 #: The sharpness of a guide that is wide enough to bring states back from the posterior's tails.
 WIDE = 0.3
+#: It restores the variance that innovations lose when their sum is fixed.
+_WIDENING = (WIDTH / (WIDTH - 1)) ** 0.5
 
 
 class Settings(NamedTuple):
@@ -77,6 +80,7 @@ class Settings(NamedTuple):
     sharpness: float  # of the guide: 1 as fitted, less for a wider one, 0 for the bootstrap filter
     stride: int  # how many times pass between looks at the weights; at most BLOCK
     threshold: float  # resample when their effective size is below this share of the particles
+    antithetic: bool = False  # for a conditional sweep of one group of particles
 
 
 class Particles(NamedTuple):
@@ -131,6 +135,24 @@ def _log_weight(density: Density, guide: Guide, values: Floats, start: int, stop
     return gain
 
 
+@routine
+def _oppose(
+    density: Density, guide: Guide, particles: Particles, values: Floats, start: int, stop: int
+) -> None:
+    """Make each day's innovations sum to zero with the reference's.
+
+    They are still standard normal and exchangeable, which is all that the sweep needs. The new path
+    then leans away from the old one, by about as much as it is held by the chance of staying put.
+    """
+    chain, before = guide.chain, particles.previous[0, 0]
+    for t in range(start, stop):
+        x = entry(values, (density.path_start + t,))
+        own = x - entry(chain, (t, OFFSET, 0)) - entry(chain, (t, SLOPE, 0)) * before
+        noise = with_first(get(guide.buffers, (PREVIOUS, t - start)), 0.0) * _WIDENING
+        excess, before = own / entry(chain, (t, SD, 0)) + total(noise), x
+        put(guide.buffers, (PREVIOUS, t - start), noise - excess * (1 / (WIDTH - 1)))
+
+
 @formula
 def _propagate(
     density: Density,
@@ -146,6 +168,8 @@ def _propagate(
     chain, buffers = guide.chain, guide.buffers
     for group in range(len(particles.current)):
         fill_normal(stream, buffers, PREVIOUS, stop - start)
+        if settings.antithetic:
+            _oppose(density, guide, particles, values, start, stop)
         x = get(particles.previous, group)
         put(buffers, (CURRENT, 0), x)
         for t in range(start, stop):
@@ -199,8 +223,8 @@ def _resample(
 ) -> bool:
     """Choose the states that time t starts from, and say whether they were resampled."""
     number, row = particles.number, t if settings.conditional else 0
-    top, total, squares = exponentiate(particles.log_weights, particles.weights)
-    if t == 0 or total * total >= settings.threshold * number * squares:
+    top, whole, squares = exponentiate(particles.log_weights, particles.weights)
+    if t == 0 or whole * whole >= settings.threshold * number * squares:
         particles.ancestors[row, 0] = -1
         for group in range(len(particles.current)):
             put(particles.previous, group, get(particles.current, group))
@@ -218,7 +242,7 @@ def _resample(
         particles.ancestors[row, 0] = _reference_ancestor(
             density, guide, particles, values, particles.draws[0, 0], t
         )
-    level = 0.0 if settings.conditional else top + np.log(total / number)
+    level = 0.0 if settings.conditional else top + np.log(whole / number)
     for i in range(number):
         j = particles.ancestors[row, i]
         particles.previous[i // WIDTH, i % WIDTH] = particles.current[j // WIDTH, j % WIDTH]
@@ -270,8 +294,8 @@ def estimate_likelihood(
     guide = _restart(density, guide, particles, values)
     build_chain(density, guide, values, settings.sharpness)
     _advance(density, guide, particles, settings, values, stream)
-    top, total, _ = exponentiate(particles.log_weights, particles.weights)
-    result, table, chain = top + np.log(total / particles.number), density.table, guide.chain
+    top, whole, _ = exponentiate(particles.log_weights, particles.weights)
+    result, table, chain = top + np.log(whole / particles.number), density.table, guide.chain
     mean, sd, before = table[FIRST_MEAN, 0], table[FIRST_SD, 0], 0.0
     shift, sites = first_lane(centre_shift(density, guide)), 0.0
     for t in range(density.length):

@@ -32,6 +32,7 @@ from pymc_pgas.numerics.random import uniform
 from pymc_pgas.numerics.vector import WIDTH
 
 POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE, KEPT_MOMENTUM = range(VECTORS := 6)
+_ENDS = -5 / 8, 1 / 6, -1 / 24, 0.0
 
 
 class Motion(NamedTuple):
@@ -39,7 +40,6 @@ class Motion(NamedTuple):
     memoryless: Equations  # a second block, which is integrated out day by day; or none
     theta: Parameters
     moved: Indices  # the paths' states, and then θ
-    ends: Floats
     vectors: Matrix  # as long as the position, with room for whole lanes
 
 
@@ -92,9 +92,12 @@ def _excess(motion: Motion, log_density: float) -> float:
 
 
 @formula
-def _weight(motion: Motion, kick: int, steps: int) -> float:
-    ends = motion.ends
-    return 0.5 if steps == 1 else 1 + ends[min(kick, 3)] + ends[min(steps - kick, 3)]
+def _weight(kick: int, steps: int) -> float:
+    """The leapfrog's kicks are the trapezoid rule for the force's integral. These are Gregory's.
+
+    They differ only at the ends, and remove the largest part of the error where the force is weak.
+    """
+    return 0.5 if steps == 1 else 1 + _ENDS[min(kick, 3)] + _ENDS[min(steps - kick, 3)]
 
 
 @routine
@@ -110,6 +113,7 @@ def _trajectory(
 ) -> tuple[float, float, bool]:
     """One move, on the standard normal × a `share` of the excess. The rotation keeps the normal.
 
+    A share of the last momentum is `kept`, and turned round if the move fails (Horowitz 1991).
     Returns the excess where it ends, its chance of acceptance, and whether it was accepted.
     """
     vectors, size = motion.vectors, _size(motion)
@@ -118,15 +122,13 @@ def _trajectory(
     copy(force, vectors[KEPT_FORCE], size)
     fill_normal(stream, vectors[KEPT_MOMENTUM], size)
     for k in range(0, size, WIDTH):
-        speed = math.sqrt(1 - kept * kept) * load(vectors[KEPT_MOMENTUM], k)
-        if kept:
-            speed += kept * load(momentum, k)
+        speed = kept * load(momentum, k) + math.sqrt(1 - kept**2) * load(vectors[KEPT_MOMENTUM], k)
         store(momentum, k, speed)
         store(vectors[KEPT_MOMENTUM], k, -speed)
     energy = _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size)) - share * start
     cos, sin, here = math.cos(step_size), math.sin(step_size), start
     for step in range(steps):
-        kick = step_size * share * _weight(motion, step, steps)
+        kick = step_size * share * _weight(step, steps)
         for k in range(0, size, WIDTH):
             x, speed = load(position, k), load(momentum, k) + kick * load(force, k)
             store(position, k, cos * x + sin * speed)
@@ -134,7 +136,7 @@ def _trajectory(
         here = _visit(density, motion, True)
         if not math.isfinite(here):
             break
-    add(momentum, 0, step_size * share * _weight(motion, steps, steps), force, 0, size)
+    add(momentum, 0, step_size * share * _weight(steps, steps), force, 0, size)
     here = _excess(motion, here)
     fall = energy + share * here - _excess(motion, 0.5 * dot(momentum, 0, momentum, 0, size))
     chance = math.exp(min(fall, 0.0)) if math.isfinite(fall) else 0.0
@@ -142,7 +144,7 @@ def _trajectory(
         return here, chance, True
     copy(vectors[KEPT_POSITION], position, size)
     copy(vectors[KEPT_FORCE], force, size)
-    copy(vectors[KEPT_MOMENTUM], momentum, size)
+    copy(vectors[KEPT_MOMENTUM], momentum, size + -size % WIDTH)
     return start, chance, False
 
 
@@ -153,8 +155,12 @@ def move_and_draw(
     values: Floats,
     stream: Stream,
     trajectories: Matrix,
+    kept: float,
 ) -> float:
-    """Move the scales, then draw the block. Returns the acceptance, or NaN if it is singular."""
+    """Move the scales, then draw the block. Returns the acceptance, or NaN if it is singular.
+
+    Each of the `trajectories` is a step size and a count of steps.
+    """
     collapsed.read_point(density, values, False)
     collapsed.sum_still(density)
     _locate(density, motion)
@@ -163,7 +169,7 @@ def move_and_draw(
     if not math.isfinite(current):
         return np.nan
     for k in range(len(trajectories)):
-        step_size, steps, kept = trajectories[k, 0], int(trajectories[k, 1]), trajectories[k, 2]
+        step_size, steps = trajectories[k, 0], int(trajectories[k, 1])
         current, chance, accepted = _trajectory(
             density, motion, stream, current, step_size, steps, 1.0, kept
         )
