@@ -94,7 +94,10 @@ def _factorise_whole(envelope: Envelope) -> tuple[float, float]:
             return np.nan, 0.0
         for j in range(i):
             factor[at(base[i] + j)] = root[at(base[i] + j)] * row[j]
-        logarithm, firmness = logarithm + math.log(pivot), min(firmness, pivot / 2 / factor[diagonal])
+        logarithm, firmness = (
+            logarithm + math.log(pivot),
+            min(firmness, pivot / 2 / factor[diagonal]),
+        )
         factor[diagonal], reciprocals[i] = pivot, 1 / pivot
     return logarithm, firmness
 

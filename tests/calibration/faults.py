@@ -158,8 +158,8 @@ FAULTS = {
         "mcmc/gaussian/kernels/hamiltonian.py",
         {
             "    collapsed.draw(density, values, stream)\n": "",
-            "    for _ in range(trajectories):": (
-                "    collapsed.draw(density, values, stream)\n    for _ in range(trajectories):"
+            "    for k in range(len(trajectories)):": (
+                "    collapsed.draw(density, values, stream)\n    for k in range(len(trajectories)):"
             ),
         },
         "moving-trend-guided",

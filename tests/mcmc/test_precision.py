@@ -7,9 +7,11 @@ import pytest
 from pytensor.compile import Mode
 
 import pymc_pgas as pgas
+from pymc_pgas.analysis.evidence.weights import parameters
 from pymc_pgas.mcmc.gaussian.filter_steps import no_filter
 from pymc_pgas.mcmc.gaussian.kernels import collapsed, hamiltonian
 from pymc_pgas.mcmc.gaussian.layout import Layout
+from pymc_pgas.mcmc.gaussian.marginal import Scales
 from pymc_pgas.mcmc.plan import plan_for
 from pymc_pgas.numerics.random import new_stream
 from tests.analysis.fits import assert_independent_mean, assert_moments, declaring
@@ -163,11 +165,27 @@ def precision(envelope):
     return lower * np.diag(factor) @ lower.T
 
 
-@pytest.mark.parametrize("form", [non_centred, trend, drifting, trend_and_cycle, correlated_drifts])
+def drifting_impact():
+    errors = (PANEL[:, :2] - X[:, :6] @ pm.Normal("b", shape=(6, 2))).T
+    shocks = pt.stack([errors[0], errors[1] + walk("a", (T,)) * errors[0]])
+    pm.Potential("y", pm.logp(pm.Normal.dist(0, pt.exp(path(shape=(2, T)) / 2)), shocks))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        *(non_centred, trend, drifting, trend_and_cycle, correlated_drifts),
+        *(triangular, drifting_impact, by_lags),
+    ],
+)
 def test_the_force_is_the_slope_of_the_density_with_the_block_integrated_out(form):
     plan, rng = plan_for(declare(form)), np.random.default_rng(3)
-    [(block, scales)] = plan.gaussian.scales.items()
+    block = next(block for block in plan.blocks if "b" in block.names)
+    series = [each for each in plan.series if each.name not in block.names]
+    scales = Scales(parameters(plan, block), series)
     density, motion, _ = plan.gaussian.marginal(block, scales).arrays()
+    motion.paths.sites[:] = rng.random(motion.paths.sites.shape)
+    motion.theta.skew[:] = rng.standard_normal(len(scales.coordinates))
     values = plan.reading.flatten(plan.reading.near_the_start(rng, 0.3))
     step = np.zeros(len(values))
     step[scales.entries] = 1e-5 * rng.standard_normal(len(scales.entries))
@@ -209,7 +227,9 @@ def test_the_kalman_filter_gives_what_the_precisions_factorisation_does():
 
     root, stream, draws = np.linalg.cholesky(precision(each.envelope)), new_stream(rng), []
     for _ in range(2000):
-        hamiltonian.move_and_draw(density, motion, point := values.copy(), stream, np.zeros((0, 2)), 0.0)
+        hamiltonian.move_and_draw(
+            density, motion, point := values.copy(), stream, np.zeros((0, 2)), 0.0
+        )
         draws.append((point[density.entries] - mean) @ root)
     assert_moments(np.array(draws), 0, 1)
     assert_independent_mean(np.array(draws) * np.roll(draws, 1, axis=1), 0)

@@ -241,10 +241,10 @@ def _annealed(
     scales = Scales(theta, [s for s in plan.series if not (s.name in block.names or s.regimes)])
     update, values = GaussianUpdate(plan.gaussian.marginal(block, scales)), points[0].copy()
     chain = warm_up(update, values, rng, 500).chain
-    mean, root = _ellipse(np.array([point[theta] for point in points]))
+    root = _ellipse(update.straightened(np.array([point[theta] for point in points])))[1]
     # Tails that the normal missed would give a few vast weights. The widening costs about one nat.
     root = root * (1 + max(len(theta), 4) ** -0.5)
-    anneal, work = update.annealer(values, chain, mean, root)
+    anneal, work = update.annealer(values, chain, root)
     indicators, compiled = Indicators(plan.reading, points), update.marginal.log_density()
     constant = (len(block.entries) + len(scales.entries)) * LOG_ROOT_TAU
     constant += np.log(np.diag(root)).sum()

@@ -33,6 +33,8 @@ from pymc_pgas.structure.gaussian.blocks import NO_BLOCK
 from pymc_pgas.structure.gaussian.factors import FactorBlock, VarianceLink
 
 _SWAP_EVERY = 8
+#: Trajectories are shorter than elsewhere, since the loadings must follow before they can go on.
+_TURN = 1.0
 
 
 class FactorRule(Rule):
@@ -71,7 +73,7 @@ class FactorRule(Rule):
 
         collapsed: list[Update] = [InTurn(factors, joints, carried)]
         if marginal:
-            collapsed.append(Trajectories(marginal, factors, trajectories=1))
+            collapsed.append(Trajectories(marginal, factors, turn=_TURN))
             draft.sweep_periods |= {link.series.name: PERIOD for link in self.links.values()}
             find = partial(find_pairs, self.roles.reading, self._block, self.links)
             if pairs := self.roles.once(find_pairs, find):

@@ -12,16 +12,16 @@ from pymc_pgas.mcmc.core.warmup import Window
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import read_point
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import MOMENTUM, anneal, move_and_draw
 from pymc_pgas.mcmc.gaussian.marginal import Marginal
-from pymc_pgas.mcmc.gaussian.tuning import Tuner
+from pymc_pgas.mcmc.gaussian.tuning import Tuner, straightened
 from pymc_pgas.numerics.jit import load_kernels
 
 #: How many draws in a row may fail: at the start, where factors at zero leave flat loadings free;
 #: and later, where a scale may pass very near zero.
 _FIRST_FAILURES, _LATER_FAILURES = 5, 100
-#: The share of a path's momentum that each trajectory keeps, so that its slow modes go on their way.
-_KEPT = 0.6
+#: The trajectories in a draw, of which one in seven is turned back; and the share of the momentum
+#: that each keeps, so that a path's slow modes go on their way.
+_WITH_PATHS = 2, 0.6
 _NO_MOVE = np.zeros((0, 2))
-N=0
 
 
 @dataclass(eq=False)
@@ -33,8 +33,8 @@ class GaussianUpdate(Update):
     """
 
     marginal: Marginal
-    #: In each draw, if the scales include a path: one trajectory in seven is turned back.
-    trajectories: int = field(default=2, kw_only=True)
+    #: The least angle of a trajectory, roughly. At a right angle a normal is drawn afresh.
+    turn: float = field(default=math.pi / 2, kw_only=True)
 
     @property
     def name(self) -> str:
@@ -61,8 +61,7 @@ class GaussianUpdate(Update):
         self._failures, self._begun = 0, False
         chain.redrawn.update(self.marginal.names, (s.name for s in self.marginal.scales.series))
         self._tuner: Tuner | None = None
-        self._trajectories = self.trajectories if self.marginal.scales.series else 1
-        self._kept = _KEPT if self.marginal.scales.series else 0.0
+        self._trajectories, self._kept = _WITH_PATHS if self.marginal.scales.series else (1, 0.0)
         chain.rng.standard_normal(out=self._motion.vectors[MOMENTUM])
         self._draw_mixing(values, chain.rng)
         self._move(values, chain, _NO_MOVE)
@@ -80,19 +79,24 @@ class GaussianUpdate(Update):
         if self._tuner:
             self._tuner.fit()
 
+    def straightened(self, draws: np.ndarray) -> np.ndarray:
+        """Fit the centre and the skew of θ to some draws, and return those without them."""
+        return straightened(self._motion.theta, draws, least=1e-300)
+
     def annealer(
-        self, values: np.ndarray, chain: Chain, mean: np.ndarray, root: np.ndarray
+        self, values: np.ndarray, chain: Chain, root: np.ndarray
     ) -> tuple[Callable[[np.ndarray], float], float]:
-        """Once tuned: `anneal` from this normal for θ, and a stage's cost in terms.
+        """Once tuned: `anneal` from this normal for θ before its skew, and a stage's cost in terms.
 
         Each call conditions on what `values` then holds.
         """
         assert self._tuner
         # In the units of a wider normal the posterior is narrower, and needs shorter steps.
+        # But most of a step's error is the paths', whose units are as before.
         theta = self._motion.theta
         widening = np.max(np.diag(root) / np.diag(theta.root), initial=1)
-        theta.centre[:], theta.root[:], theta.skew[:] = mean, root, 0
-        steps = math.ceil(1.2 * widening / self._tuner.step_size.value)
+        theta.root[:] = root
+        steps = math.ceil(1.2 * math.sqrt(widening) / self._tuner.step_size.value)
         given = self._density, self._motion, values, chain.stream, 1.2 / steps, steps
         work = steps * (12 * len(self._motion.moved) + 3 * self.marginal.layout.cost)
         return partial(anneal.unchecked, *given), work
@@ -102,7 +106,9 @@ class GaussianUpdate(Update):
         if not self._tuner:
             families = self.marginal.scales.families()
             self._tuner = Tuner(self._density, self._motion, families, values, chain.rng)
-        acceptance = self._move(values, chain, self._tuner.trajectories(N or self._trajectories))
+        acceptance = self._move(
+            values, chain, self._tuner.trajectories(self._trajectories, self.turn)
+        )
         if chain.tuning and not self._failures:
             self._tuner.learn(values, acceptance)
         return acceptance

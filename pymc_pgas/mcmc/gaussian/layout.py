@@ -67,7 +67,9 @@ class Layout:
     def envelope(self) -> Envelope:
         return new_envelope(self.first)
 
-    def squares(self, rows: Sequence[Rows], grouped: bool) -> tuple[Squares, np.ndarray, np.ndarray]:
+    def squares(
+        self, rows: Sequence[Rows], grouped: bool
+    ) -> tuple[Squares, np.ndarray, np.ndarray]:
         """As the kernels take them, and their rows' `powers` and `prior`.
 
         If `grouped`, rows that read the same entries by the same steady factors form a regression.
@@ -80,7 +82,9 @@ class Layout:
             tall, order = (heights >= WIDTH) & grouped, np.argsort(labels, kind="stable")
             singles.append(alike.take(~tall[labels]))
             ends = heights.cumsum()
-            groups += [alike.take(order[ends[k] - heights[k] : ends[k]]) for k in np.flatnonzero(tall)]
+            groups += [
+                alike.take(order[ends[k] - heights[k] : ends[k]]) for k in np.flatnonzero(tall)
+            ]
         return _squares(singles, list(map(_Regression, groups)))
 
     def _ranked(self, squares: Sequence[Rows]) -> Rows:
@@ -106,7 +110,10 @@ class _Regression:
         self.count, self.size = len(found), len(found) + -len(found) % TOGETHER
         self.data = np.zeros((self.size, padded(height)))
         self.places = np.full(self.data.shape, -1)
-        self.data[self.columns, :height], self.places[self.columns, :height] = rows.data.T, varying.T
+        self.data[self.columns, :height], self.places[self.columns, :height] = (
+            rows.data.T,
+            varying.T,
+        )
 
 
 def _joined(arrays: Iterable[np.ndarray]) -> np.ndarray:
@@ -117,12 +124,16 @@ def _bounds(sizes: Sequence[int] | np.ndarray, start: int = 0) -> np.ndarray:
     return np.append(0, np.cumsum(sizes, dtype=int)) + start
 
 
-def _squares(singles: list[Rows], groups: list[_Regression]) -> tuple[Squares, np.ndarray, np.ndarray]:
+def _squares(
+    singles: list[Rows], groups: list[_Regression]
+) -> tuple[Squares, np.ndarray, np.ndarray]:
     every = [*singles, *(group.rows for group in groups)]
     weights, offsets, powers, prior = (_joined(rows[k] for rows in every) for k in range(4, 8))
     starts = _bounds(_joined(np.full(*rows.entries.shape) for rows in singles))
     mixing = _joined([np.ones(len(starts) - 1), *(group.mixing for group in groups)])
-    slots, cells = (_bounds([getattr(g, name).size for g in groups]) for name in ("entries", "data"))
+    slots, cells = (
+        _bounds([getattr(g, name).size for g in groups]) for name in ("entries", "data")
+    )
     design = _joined([*(r.data for r in singles), np.ones(slots[-1]), *(g.data for g in groups)])
     places = _joined(
         [*(r.factors for r in singles), *(g.factors for g in groups), *(g.places for g in groups)]
@@ -132,7 +143,12 @@ def _squares(singles: list[Rows], groups: list[_Regression]) -> tuple[Squares, n
         np.split(each, [starts[-1], starts[-1] + slots[-1]]) for each in (design, spare)
     )
     heights, sizes = [len(g.mixing) for g in groups], np.array([g.size for g in groups], int)
-    rooms = (sizes**2).sum(), max(heights, default=0), sizes.max(initial=0), sizes.max(initial=0) ** 2
+    rooms = (
+        (sizes**2).sum(),
+        max(heights, default=0),
+        sizes.max(initial=0),
+        sizes.max(initial=0) ** 2,
+    )
     regressions = Regressions(
         _bounds(heights, len(starts) - 1),
         slots,

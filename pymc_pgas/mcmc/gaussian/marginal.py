@@ -105,7 +105,9 @@ class Marginal:
             envelope,
             np.zeros(len(envelope.factor)),
             np.zeros((4, len(layout.entries) + 2 * WIDTH)),
-            np.zeros(sum(len(each.weights) for each in squares) + kalman.states.shape[1] + 2 * WIDTH),
+            np.zeros(
+                sum(len(each.weights) for each in squares) + kalman.states.shape[1] + 2 * WIDTH
+            ),
             kalman,
             np.zeros(1, np.int64),
         )
@@ -197,7 +199,9 @@ class _Columns:
         columns = places(weight), places(offset), self._places(power, rows) if power else none
         table = np.column_stack(factors)
         steady = np.broadcast_to(np.ptp(table, axis=0) * _LEAST_SHARING < rows, table.shape)
-        return [Rows(slot_entries(square, rows), data, table, steady, *columns, np.full(rows, prior))]
+        return [
+            Rows(slot_entries(square, rows), data, table, steady, *columns, np.full(rows, prior))
+        ]
 
     def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
         """The places of each path's parameters. Those of one form share their code."""

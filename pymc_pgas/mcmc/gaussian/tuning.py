@@ -7,13 +7,14 @@ import numpy as np
 
 from pymc_pgas.mcmc.core.warmup import StepSize
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import Collapsed
-from pymc_pgas.mcmc.gaussian.kernels.coordinates import straighten
+from pymc_pgas.mcmc.gaussian.kernels.coordinates import Parameters, straighten
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import Motion, measure
 from pymc_pgas.mcmc.gaussian.kernels.innovations import CURVATURE, SLOPE
 from pymc_pgas.numerics.vector import WIDTH
 
 _ACCEPTANCE, _MOST_STEPS, _FEWEST = 0.85, 64, 7
 _SHIFT = 0.05  # of a whole path, to measure its curvature
+_MOST_SKEW = 1.4  # in standard units: that which suits the log of a half-normal
 
 
 class Tuner:
@@ -35,7 +36,7 @@ class Tuner:
         self._states = motion.moved[: paths.lengths.sum()]
         self._lanes = self._states + self._by_state(WIDTH * paths.bounds[:-1] - paths.starts)
         self.step_size = StepSize(0.3, _ACCEPTANCE, largest=math.pi / 2)
-        self._length = 1.0  # of a trajectory, in quarter turns
+        self._length = 1.0  # of a trajectory, in units of a quarter turn or less
         self._thetas: list[np.ndarray] = []
         self._slopes: list[tuple[np.ndarray, np.ndarray]] = []
         self._sums, self._earlier = np.zeros((2, 4, len(self._states)))
@@ -43,13 +44,13 @@ class Tuner:
         if (slopes := self._slopes_at(values)) is not None:
             np.fill_diagonal(motion.theta.root, 1 / np.hypot(2, slopes[motion.theta.entries]))
 
-    def trajectories(self, count: int) -> np.ndarray:
+    def trajectories(self, count: int, unit: float) -> np.ndarray:
         """Their step sizes and counts of steps. Some steps are short, to get out of a narrow."""
         found = []
         for share, care in self._rng.random((count, 2)).tolist():
             step_size = self.step_size.value * (0.25 + 3 * care if care < 0.1 else 0.8 + 0.4 * care)
             # A long trajectory varies widely, or what is quick would always come back to its start.
-            whole = LEN * math.pi / 2 * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
+            whole = unit * (0.5 + 0.4 * self._length + share * (1.2 * self._length - 0.7))
             steps = min(math.ceil(whole / step_size), _MOST_STEPS)
             found.append((min(whole / steps, step_size), steps))
         return np.array(found)
@@ -98,10 +99,9 @@ class Tuner:
         if len(pairs) < 3 or not thetas.size:
             return
         theta, (count, size), slopes = self._motion.theta, thetas.shape, pairs[:, 1].copy()
-        theta.centre[:], theta.skew[:] = np.median(thetas, axis=0), _skews(thetas)
-        straighten(theta, thetas, 0 * thetas)
-        straighten(theta, pairs[:, 0].copy(), slopes)
         old = np.sum(theta.root**2, axis=1)
+        thetas = straightened(theta, thetas, old)
+        straighten(theta, pairs[:, 0].copy(), slopes)
         spread = np.cov(thetas.T, ddof=0) + np.diag(old / count)
         steepness = np.cov(slopes.T, ddof=0) + np.diag(1 / old / count)
         agreed = np.diag(np.sqrt(np.diag(spread) / np.diag(steepness)))
@@ -125,12 +125,17 @@ class Tuner:
             sites[SLOPE].flat[self._lanes] = slopes + curvatures * states
 
 
-LEN = 1
-def _skews(draws: np.ndarray) -> np.ndarray:
-    """Those that give about the draws' skewness, which is shrunk as far as it may be noise."""
-    gaps, sds = draws - draws.mean(axis=0), draws.std(axis=0) + 1e-150
+def straightened(theta: Parameters, draws: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+    """Fit the centre and the skew to some draws, and return those without them.
+
+    Draws that are few count for less, as do those whose variance is below the `least`.
+    """
+    gaps, sds = draws - draws.mean(axis=0), np.sqrt(np.maximum(draws.var(axis=0), least))
     skewness = np.mean((gaps / sds) ** 3, axis=0) * len(draws) / (len(draws) + 100)
-    return np.clip(-skewness, -1.4, 1.4) / sds
+    theta.centre[:] = np.median(draws, axis=0)
+    theta.skew[:] = np.clip(-skewness, -_MOST_SKEW, _MOST_SKEW) / sds
+    straighten(theta, draws := draws.copy(), np.zeros_like(draws))
+    return draws
 
 
 def _balanced(spread: np.ndarray, steepness: np.ndarray) -> np.ndarray:

@@ -24,7 +24,6 @@ BOOTSTRAP, WIDENED, GUIDED = range(3)
 NO_PRIOR = 0.4, 0.8, 1.0
 #: Polynomial sites are poor far out in the tails of θ, so one sweep in this many fits its own.
 REFIT = 23
-THR, ANTI = .8, True
 #: A state is slow if it moves in less than this share of at least so many sweeps.
 _SLOW, _ENOUGH = 0.02, 100
 
@@ -56,7 +55,7 @@ class PathUpdate(Update):
         if series.has_gaussian_steps:
             # A first state with a law of its own needs some guide, even in the bootstrap filter.
             sharpness = 0.0 if series.is_linear else WIDE / 3, WIDE, 1.0
-        guided = [Settings(True, k, 2, THR, ANTI and k == 1 and self.number <= WIDTH) for k in sharpness]
+        guided = [Settings(True, k, 2, 0.7, k == 1 and self.number <= WIDTH) for k in sharpness]
         self.settings = guided if self.guided else [PAPER]
         self.widen_every, self.bootstrap_every = 3, 7
         #: How often each state has moved, in so many sweeps since the last change of settings.

@@ -23,7 +23,11 @@ class Parameters(NamedTuple):
 def _straight(gap: float, skew: float) -> float:
     """The inverse of h."""
     x = gap * skew
-    return 2 * gap / (1 + math.sqrt(1 - x)) if x <= 0 else math.expm1(1.5 * math.log1p(x)) / (1.5 * skew)
+    return (
+        2 * gap / (1 + math.sqrt(1 - x))
+        if x <= 0
+        else math.expm1(1.5 * math.log1p(x)) / (1.5 * skew)
+    )
 
 
 @formula
@@ -56,7 +60,9 @@ def wind(theta: Parameters, work: Floats, position: Floats, start: int) -> float
 
 
 @routine
-def pull_back(theta: Parameters, slopes: Floats, position: Floats, force: Floats, start: int) -> None:
+def pull_back(
+    theta: Parameters, slopes: Floats, position: Floats, force: Floats, start: int
+) -> None:
     """From the slopes in θ, the force on the position, less the standard normal's."""
     for i in range(len(theta.entries)):
         _, slope, bend = _skewed(dot(theta.root[i], 0, position, start, i + 1), theta.skew[i])

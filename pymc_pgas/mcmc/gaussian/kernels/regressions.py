@@ -99,7 +99,9 @@ def _sum_products(group: Regressions, k: int, weights: Floats, residuals: Floats
             store(weighted, r, -2 * load(weights, row + r) * own)
         group.row[s] = dot(weighted, 0, residuals, row, height)
         for t in range(0, s + 1, TOGETHER):
-            for u, found in enumerate(_four_dots(weighted, group.regressors, cell + t * height, height)):
+            for u, found in enumerate(
+                _four_dots(weighted, group.regressors, cell + t * height, height)
+            ):
                 group.products[at(start + s * size + t + u)] = found
                 group.products[at(start + (t + u) * size + s)] = found
 
@@ -114,7 +116,12 @@ def accumulate(
     pull: Floats,
 ) -> None:
     """Add to the precision, which has half its diagonal, and to the gradient in the block."""
-    entries, columns, factors, products = group.entries, group.columns, group.factors, group.products
+    entries, columns, factors, products = (
+        group.entries,
+        group.columns,
+        group.factors,
+        group.products,
+    )
     for k in range(len(group.counts)):
         _sum_products(group, k, weights, residuals)
         first, size = group.slots[k], _shape(group, k)[3]
@@ -131,7 +138,12 @@ def accumulate(
 @routine
 def _covariance(group: Regressions, k: int, envelope: Envelope) -> None:
     """Put that of F β in `square`, and begin the slopes in the factors."""
-    entries, columns, factors, products = group.entries, group.columns, group.factors, group.products
+    entries, columns, factors, products = (
+        group.entries,
+        group.columns,
+        group.factors,
+        group.products,
+    )
     (_, _, count, size), first, square = _shape(group, k), group.slots[k], group.square
     for s in range(size * size):
         square[s] = 0.0
