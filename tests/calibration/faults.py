@@ -159,7 +159,8 @@ FAULTS = {
         {
             "    collapsed.draw(density, values, stream)\n": "",
             "    for k in range(len(trajectories)):": (
-                "    collapsed.draw(density, values, stream)\n    for k in range(len(trajectories)):"
+                "    collapsed.draw(density, values, stream)\n"
+                "    for k in range(len(trajectories)):"
             ),
         },
         "moving-trend-guided",

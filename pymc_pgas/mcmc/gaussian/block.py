@@ -69,8 +69,8 @@ class GaussianUpdate(Update):
     def step(self, values: np.ndarray, chain: Chain) -> None:
         self._draw_mixing(values, chain.rng)
         # With the block out of the way, scales that hold no path need only one move in a draw.
-        settled = chain.repeating and not self.marginal.scales.series
-        if len(self._motion.moved) and not settled:
+        rests = chain.repeating and not self.marginal.scales.series
+        if len(self._motion.moved) and not rests:
             chain.reports["accept_rate"].append(self._move_scales(values, chain))
         else:
             self._move(values, chain, _NO_MOVE)
@@ -86,9 +86,10 @@ class GaussianUpdate(Update):
     def annealer(
         self, values: np.ndarray, chain: Chain, root: np.ndarray
     ) -> tuple[Callable[[np.ndarray], float], float]:
-        """Once tuned: `anneal` from this normal for θ before its skew, and a stage's cost in terms.
+        """Once tuned: `anneal`, and a stage's cost in terms.
 
-        Each call conditions on what `values` then holds.
+        It starts from a normal with this `root` for the `straightened` θ. Each call conditions on
+        what `values` then holds.
         """
         assert self._tuner
         # In the units of a wider normal the posterior is narrower, and needs shorter steps.
@@ -106,9 +107,8 @@ class GaussianUpdate(Update):
         if not self._tuner:
             families = self.marginal.scales.families()
             self._tuner = Tuner(self._density, self._motion, families, values, chain.rng)
-        acceptance = self._move(
-            values, chain, self._tuner.trajectories(self._trajectories, self.turn)
-        )
+        trajectories = self._tuner.trajectories(self._trajectories, self.turn)
+        acceptance = self._move(values, chain, trajectories)
         if chain.tuning and not self._failures:
             self._tuner.learn(values, acceptance)
         return acceptance

@@ -216,9 +216,9 @@ def choose_pooled(
 
 
 def choose_coupled(reading: Reading, series: Sequence[Series], blocks: Sequence[Block]) -> set[str]:
-    """Log-variances that meet in one term, as a slow and a fast one do; or in one block, as a VAR's.
+    """Log-variances that meet in one term, as a slow and a fast one do, or in one block.
 
-    A move of one alone would have to fit its guide anew, whenever another or the block had moved.
+    A VAR's are such. To move one alone, its guide would have to be fitted anew in each draw.
     """
     finder, found = BlockFinder(reading), set[str]()
     rows = [each.name for each in series if each.is_linear]

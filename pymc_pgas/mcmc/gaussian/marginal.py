@@ -1,20 +1,24 @@
 """Compiles the density of a block's scales with the block integrated out, and checks it."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pymc_pgas.compiler.vectorised import Column, compile_columns, padded
 from pymc_pgas.compiler.verification import verify_block
+from pymc_pgas.mcmc.gaussian.design import Design, Rows
 from pymc_pgas.mcmc.gaussian.filter_steps import as_views, new_filter, no_filter
 from pymc_pgas.mcmc.gaussian.kernels import hamiltonian, innovations
 from pymc_pgas.mcmc.gaussian.kernels.collapsed import FUNCTIONS, Collapsed
 from pymc_pgas.mcmc.gaussian.kernels.coordinates import Parameters
 from pymc_pgas.mcmc.gaussian.kernels.daily import new_equations
 from pymc_pgas.mcmc.gaussian.kernels.hamiltonian import VECTORS, Motion
-from pymc_pgas.mcmc.gaussian.layout import Layout, Rows, distinct_rows, slot_entries
+from pymc_pgas.mcmc.gaussian.kernels.kalman import Filter
+from pymc_pgas.mcmc.gaussian.kernels.squares import Squares
+from pymc_pgas.mcmc.gaussian.layout import Layout, distinct_rows, slot_entries
+from pymc_pgas.numerics.envelope import new_envelope
 from pymc_pgas.numerics.jit import load_kernels
 from pymc_pgas.numerics.lanes import allocate
 from pymc_pgas.numerics.vector import WIDTH
@@ -85,15 +89,8 @@ class Marginal:
     def arrays(self) -> tuple[Collapsed, Motion, list[np.ndarray]]:
         """Room for one chain; and for the still and the moving rows, their powers' places."""
         layout, (coordinates, series), moved = self.layout, self.scales, self.scales.entries
-        kalman = None
-        if self._may_filter:
-            squares, powers, priors = self._squares(grouped=False)
-            kalman = new_filter(squares, np.concatenate(priors), layout.entries)
-        if kalman:
-            squares = as_views(squares, kalman)
-        else:
-            kalman, (squares, powers, _) = no_filter(), self._squares(grouped=True)
-        envelope = layout.envelope()
+        designs, squares, kalman = self._lay_out()
+        envelope, rows = new_envelope(layout.first), sum(len(each.weights) for each in squares)
         addresses, work = self._code.bind(FUNCTIONS, np.zeros((2, self._width)))
         density = Collapsed(
             np.array(addresses, np.int64),
@@ -105,9 +102,7 @@ class Marginal:
             envelope,
             np.zeros(len(envelope.factor)),
             np.zeros((4, len(layout.entries) + 2 * WIDTH)),
-            np.zeros(
-                sum(len(each.weights) for each in squares) + kalman.states.shape[1] + 2 * WIDTH
-            ),
+            np.zeros(rows + kalman.states.shape[1] + 2 * WIDTH),
             kalman,
             np.zeros(1, np.int64),
         )
@@ -115,10 +110,18 @@ class Marginal:
         vectors = allocate(VECTORS, paths.bounds[-1] + size // WIDTH + 3).reshape(VECTORS, -1)
         none = new_equations(0, 0, 0)
         theta = Parameters(coordinates, np.zeros(size), np.eye(size), np.zeros(size))
-        return density, Motion(paths, none, theta, moved, vectors), list(powers)
+        return density, Motion(paths, none, theta, moved, vectors), [d.powers for d in designs]
 
-    def _squares(self, grouped: bool) -> Iterator[Sequence[Any]]:
-        return zip(*(self.layout.squares(rows, grouped) for rows in self._rows), strict=True)
+    def _lay_out(self) -> tuple[list[Design], list[Squares], Filter]:
+        """The still squares and the moving ones: for a Kalman filter, if they allow one."""
+        if self._may_filter:
+            designs = [Design(self.layout, rows, grouped=False) for rows in self._rows]
+            squares = [design.squares() for design in designs]
+            prior = np.concatenate([design.prior for design in designs])
+            if kalman := new_filter(squares, prior, self.layout.entries):
+                return designs, as_views(squares, kalman), kalman
+        designs = [Design(self.layout, rows, grouped=True) for rows in self._rows]
+        return designs, [design.squares() for design in designs], no_filter()
 
     def log_density(self) -> Callable[[np.ndarray], float]:
         return functools.partial(_log_density, *self.arrays())
@@ -199,9 +202,8 @@ class _Columns:
         columns = places(weight), places(offset), self._places(power, rows) if power else none
         table = np.column_stack(factors)
         steady = np.broadcast_to(np.ptp(table, axis=0) * _LEAST_SHARING < rows, table.shape)
-        return [
-            Rows(slot_entries(square, rows), data, table, steady, *columns, np.full(rows, prior))
-        ]
+        by_slot = slot_entries(square, rows), data, table, steady
+        return [Rows(*by_slot, *columns, np.full(rows, prior))]
 
     def add_transitions(self, series: Sequence[Series]) -> np.ndarray:
         """The places of each path's parameters. Those of one form share their code."""
@@ -230,6 +232,7 @@ class _Columns:
             leaves = [np.zeros(rows), *(n.payload for n in term.blanks if n.varies)]
             labels = distinct_rows(np.column_stack(leaves))[1]
             firsts = np.unique(labels, return_index=True)[1]
+            # In the rows' own order, so that neighbouring states are still read side by side.
             column = self._column(take_rows(term, np.sort(firsts)).expression, len(firsts))
             self._columns.append(column)
             self._known[term.expression, rows] = column.places + firsts.argsort().argsort()[labels]

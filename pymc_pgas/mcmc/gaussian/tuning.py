@@ -36,9 +36,9 @@ class Tuner:
         self._states = motion.moved[: paths.lengths.sum()]
         self._lanes = self._states + self._by_state(WIDTH * paths.bounds[:-1] - paths.starts)
         self.step_size = StepSize(0.3, _ACCEPTANCE, largest=math.pi / 2)
-        self._length = 1.0  # of a trajectory, in units of a quarter turn or less
+        self._length = 1.0  # of a trajectory, in its `unit`
         self._thetas: list[np.ndarray] = []
-        self._slopes: list[tuple[np.ndarray, np.ndarray]] = []
+        self._slopes: list[tuple[np.ndarray, np.ndarray]] = []  # each after its θ
         self._sums, self._earlier = np.zeros((2, 4, len(self._states)))
         motion.theta.centre[:] = values[motion.theta.entries]
         if (slopes := self._slopes_at(values)) is not None:

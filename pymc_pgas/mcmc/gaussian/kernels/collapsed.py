@@ -38,9 +38,7 @@ class Collapsed(NamedTuple):
     envelope: Envelope
     still_precision: Floats
     vectors: Matrix  # as long as the block, with room for whole lanes
-    residuals: (
-        Floats  # at the block's mean; or a draw's noise, for the filter's states and observations
-    )
+    residuals: Floats  # at the block's mean; or the noise of the filter's draw
     kalman: Filter  # it has no paths if the block has none
     filtered: Indices  # whether the last `integrate` was by the filter
 
@@ -152,9 +150,8 @@ def draw(density: Collapsed, values: Floats, stream: Stream) -> None:
     if density.filtered[0]:
         # With noise in every disturbance, the mean is a draw (Durbin and Koopman 2002).
         kalman.read(density.kalman)
-        fill_normal(
-            stream, density.residuals, density.kalman.states.shape[1] + len(density.kalman.rows)
-        )
+        count = density.kalman.states.shape[1] + len(density.kalman.rows)
+        fill_normal(stream, density.residuals, count)
         kalman.innovations(density.kalman, density.residuals, True)
         kalman.smooth(density.kalman, change, density.residuals)
     else:

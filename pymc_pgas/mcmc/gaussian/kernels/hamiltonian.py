@@ -32,6 +32,7 @@ from pymc_pgas.numerics.random import uniform
 from pymc_pgas.numerics.vector import WIDTH
 
 POSITION, FORCE, MOMENTUM, KEPT_POSITION, KEPT_FORCE, KEPT_MOMENTUM = range(VECTORS := 6)
+#: What Gregory's rule adds to a weight of one, by the distance from an end.
 _ENDS = -5 / 8, 1 / 6, -1 / 24, 0.0
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_pgas.numerics.envelope import at
+from pymc_pgas.numerics.envelope import add, at, dot
 from pymc_pgas.numerics.jit import Floats, IndexMatrix, Indices, Matrix, formula, routine
 from pymc_pgas.numerics.lanes import load, repeat, sqrt, store, total
 from pymc_pgas.numerics.vector import WIDTH
@@ -51,20 +51,6 @@ class Filter(NamedTuple):
     vector: Floats
     other: Floats
     path_count: int
-
-
-@formula
-def _dot(x: Floats, i: int, y: Floats, j: int, size: int) -> float:
-    result = repeat(0.0)
-    for k in range(0, size, WIDTH):
-        result += load(x, i + k) * load(y, j + k)
-    return total(result)
-
-
-@formula
-def _add(x: Floats, times: float, y: Floats, j: int) -> None:
-    for k in range(0, len(x), WIDTH):
-        store(x, k, load(x, k) + load(y, j + k) * times)
 
 
 @formula
@@ -150,7 +136,7 @@ def variances(kalman: Filter) -> float:
             _product(kalman, kalman.gains, own, matrix, z, own)
             for k in range(0, size, WIDTH):
                 reach += load(z, own + k) * load(z, own + k) * load(largest, k)
-            ratio = 1 + precision * _dot(z, own, kalman.gains, own, size)
+            ratio = 1 + precision * dot(z, own, kalman.gains, own, size)
             if not (precision >= 0 and ratio > _LEAST_SHARE * precision * total(reach)):
                 return np.nan
             kalman.observations[NOISE, at(j)] = 1 / precision if precision else 0.0
@@ -175,9 +161,9 @@ def innovations(kalman: Filter, normals: Floats, perturbed: bool) -> float:
         for j in range(kalman.days[day], kalman.days[day + 1]):
             shock = normals[len(offsets) + j] * math.sqrt(seen[NOISE, j]) if perturbed else 0.0
             innovation = shock - kalman.residuals[at(kalman.rows[at(j)])]
-            innovation -= _dot(mean, 0, kalman.loadings, j * size, size)
+            innovation -= dot(mean, 0, kalman.loadings, j * size, size)
             seen[OFFSET, at(j)] = weighted = innovation * seen[WEIGHT, at(j)]
-            _add(mean, weighted, kalman.gains, j * size)
+            add(mean, 0, weighted, kalman.gains, j * size, size)
             result -= 0.5 * innovation * weighted
     return result
 
@@ -195,9 +181,9 @@ def smooth(kalman: Filter, block: Floats, residuals: Floats) -> None:
     r[:] = 0.0
     for day in range(len(kalman.days) - 2, -1, -1):
         for j in range(kalman.days[day + 1] - 1, kalman.days[day] - 1, -1):
-            u = seen[OFFSET, at(j)] - seen[WEIGHT, at(j)] * _dot(r, 0, kalman.gains, j * size, size)
+            u = seen[OFFSET, at(j)] - seen[WEIGHT, at(j)] * dot(r, 0, kalman.gains, j * size, size)
             residuals[at(kalman.rows[at(j)])] = -seen[NOISE, at(j)] * u
-            _add(r, u, kalman.loadings, j * size)
+            add(r, 0, u, kalman.loadings, j * size, size)
         for k in range(0, size, WIDTH):
             store(means, day * size + k, load(noise, day * size + k) * load(r, k))
             store(r, k, load(r, k) * load(phi, day * size + k))
@@ -252,9 +238,9 @@ def _undo_observation(kalman: Filter, j: int, by_cell: bool) -> None:
     if by_cell:
         _product(kalman, passed, 0, kalman.variance, pull, 0)
         _add_gain(kalman, own, weight)
-    curvature = 1 + weight * _dot(pull, 0, gains, own, size)
+    curvature = 1 + weight * dot(pull, 0, gains, own, size)
     kalman.variances[at(kalman.rows[at(j)])] = noise * (1 - noise * weight * curvature)
-    _add(pull, -0.5 * curvature, z, own)
+    add(pull, 0, -0.5 * curvature, z, own, size)
     for lane in range(0, size, WIDTH):
         by_pull, by_z = load(z, own + lane) * weight, load(pull, lane) * weight
         for k in range(kalman.path_count):

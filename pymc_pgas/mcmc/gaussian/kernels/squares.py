@@ -1,7 +1,7 @@
 """A log density Σ weight × r², in which r = offset + design @ block, and the design is sparse.
 
 Many rows that read the same entries form a regression. They come last, and `regressions.py` sums
-them. The residuals are taken about the block's present values, so that a large mean costs no digits.
+them. The residuals are taken about the block's present values, so a large mean costs no digits.
 """
 
 from typing import NamedTuple
