@@ -49,6 +49,18 @@ FAULTS = {
         {" - 0.5 * z * z": ""},
         "normal-guided-2_particles-poor_sites",
     ),
+    "antithetic": Fault(
+        "The particles' innovations are centred without being widened",
+        "mcmc/volatility/particle_filter.py",
+        {", 0.0) * _WIDENING": ", 0.0)"},
+        "normal-guided",
+    ),
+    "skew-jacobian": Fault(
+        "The skew of the Hamiltonian coordinates has no Jacobian",
+        "mcmc/gaussian/kernels/coordinates.py",
+        {"result += math.log(slope)": "result += 0.0 * slope"},
+        "moving-trend-guided",
+    ),
     "path-jacobian": Fault(
         "The Jacobian from the path to its innovations is dropped",
         "mcmc/volatility/guide/whitened.py",

@@ -40,7 +40,8 @@ def measurer(plan, values):
     density, motion, _ = marginal.arrays()
     table = EquationTable(plan.factor_block, factor_rule(plan).links, values)
     table.read(values, None)
-    motion.paths.sites[:] = np.random.default_rng(1).random(motion.paths.sites.shape)
+    sites = motion.paths.sites.reshape(2, len(motion.paths.starts), -1)[..., : len(RETURNS)]
+    sites[:] = np.random.default_rng(1).random(sites.shape)
 
     def measure(point, equations=True):
         height = hamiltonian.measure(

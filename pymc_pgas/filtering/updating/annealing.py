@@ -66,7 +66,7 @@ class Annealing:
             logs = self.log_factors()
             rise = min(1 - power, _next_rise(logs, sample.weights, self._variance))
             total, power = total + sample.weigh(rise * logs), min(power + rise, 1)
-            if effective_size(np.bincount(sample.parents, sample.weights)) < least:
+            if effective_size(sample.shares()) < least:
                 raise CollapseError("too few of the fit's draws suit them")
             pulls = [self._pull(stretch[-reach:], logs) for stretch in stretches]
             if effective_size(sample.weights) < _RESAMPLE * len(sample):

@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_pgas.filtering.updating.sample import CannotWeighError, LogDensity, Sample, Trial
 from pymc_pgas.statespace import conditionals
-from pymc_pgas.statespace.conditionals import JointNormal, Univariate
+from pymc_pgas.statespace.conditionals import Categorical, JointNormal, Univariate
 from pymc_pgas.structure.density.expressions import Term
 from pymc_pgas.structure.errors import UnsupportedModelError
 
@@ -70,8 +70,7 @@ class Discrete(NamedTuple):
     logs: np.ndarray  # of the chances, as (value, particle, entry)
 
     def drawn(self, noise: np.ndarray) -> np.ndarray:
-        below = np.exp(self.logs).cumsum(axis=0)
-        return (below < special.ndtr(noise) * below[-1]).sum(axis=0).astype(float)
+        return Categorical(np.exp(self.logs)).drawn(noise)
 
 
 Proposal = Continuous | Discrete

@@ -38,7 +38,7 @@ class Sample:
     def __setitem__(self, entries: np.ndarray, values: np.ndarray) -> None:
         self._table[self._rows[entries]], self.known[entries] = values.T, True
 
-    def shares(self, draws: int) -> np.ndarray:
+    def shares(self, draws: int = 0) -> np.ndarray:
         """The weight that descends from each of the fit's draws."""
         return np.bincount(self.parents, self.weights, draws)
 
