@@ -23,6 +23,8 @@ from pymc_pgas.structure.reading import Reading
 #: A mode whose density is lower by this much, in logs, holds too little mass to matter.
 _NEGLIGIBLE = 4
 _BORROWED = 30  # draws
+#: The share of a proposal's draws that are from this power of the frequencies.
+_DEFENSIVE, _FLATTER = 0.2, 0.75
 
 
 class Switching(Likelihood):
@@ -108,7 +110,11 @@ class Switching(Likelihood):
 
 
 class Indicators:
-    """A proposal for discrete variables with no memory: each day by its frequencies in a fit."""
+    """A proposal for discrete variables with no memory: each day by its frequencies in a fit.
+
+    Rare values come together more often than that, since they share a rate. So it is a defensive
+    mixture with flatter frequencies (Hesterberg 1995).
+    """
 
     def __init__(self, reading: Reading, points: Sequence[np.ndarray]) -> None:
         self._parts = []
@@ -117,12 +123,13 @@ class Indicators:
             counts = np.array([(draws == value).sum(axis=0) for value in range(size)]).T
             # A value that one day's draws missed is proposed there as it is on the usual day.
             counts = counts + _BORROWED * (counts.mean(axis=0) + 0.1) / len(draws)
-            self._parts.append((reading.spans[name], counts / counts.sum(axis=1, keepdims=True)))
+            both = np.array([counts, counts**_FLATTER])
+            self._parts.append((reading.spans[name], both / both.sum(axis=-1, keepdims=True)))
 
     def draw(self, values: np.ndarray, rng: np.random.Generator) -> float:
         """Put a draw in the flat point, and return its log probability."""
-        total = 0.0
+        totals, flatter = np.log([1 - _DEFENSIVE, _DEFENSIVE]), int(rng.random() < _DEFENSIVE)
         for span, chances in self._parts:
-            values[span] = picks = rng.multinomial(1, chances).argmax(axis=1)
-            total += np.log(chances[np.arange(len(picks)), picks]).sum()
-        return total
+            values[span] = picks = rng.multinomial(1, chances[flatter]).argmax(axis=1)
+            totals += np.log(chances[:, np.arange(len(picks)), picks]).sum(axis=1)
+        return float(np.logaddexp(*totals))

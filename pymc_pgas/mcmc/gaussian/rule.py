@@ -36,6 +36,8 @@ from pymc_pgas.structure.observations import find_observations
 
 #: The draws between sweeps of a path that moves with a block integrated out.
 _SWEEP_PERIOD = 8
+#: The same for a banded path, whose sweep is a cheap move that its states need.
+_BANDED_PERIOD = 3
 #: The same for an equation's paths, which the other step draws exactly as it moves their scales.
 _SPARE_PERIOD = 20
 
@@ -125,7 +127,8 @@ class GaussianRule(Rule):
                 np.intersect1d(coordinates, draft.entries), series if draft.guided else []
             )
             if draft.guided and block not in self._parts:
-                draft.sweep_periods |= dict.fromkeys(_moved(block, scales), _SWEEP_PERIOD)
+                period = _BANDED_PERIOD if block in self.banded else _SWEEP_PERIOD
+                draft.sweep_periods |= dict.fromkeys(_moved(block, scales), period)
             if draft.guided and block in self.banded:
                 # The sites fit less well as the parameters move, so those can be slow.
                 draft.watch(

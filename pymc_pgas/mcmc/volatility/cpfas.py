@@ -8,7 +8,8 @@ import numpy as np
 from pymc_pgas.mcmc.core.roles import StateSpace
 from pymc_pgas.mcmc.core.starts import is_flat
 from pymc_pgas.mcmc.core.update import Chain, Update
-from pymc_pgas.mcmc.core.warmup import Window
+from pymc_pgas.mcmc.core.warmup import FEWEST_DRAWS, Window
+from pymc_pgas.mcmc.volatility.guide.chain import CENTRE
 from pymc_pgas.mcmc.volatility.guide.fitting import FEWEST_FOR_A_FIT, FittedGuide
 from pymc_pgas.mcmc.volatility.guide.polynomials import quickest_guide
 from pymc_pgas.mcmc.volatility.modes import split_state
@@ -85,6 +86,7 @@ class PathUpdate(Update):
         if chain.tuning and self.guided:
             self._thetas.append(values[fitted.density.coordinates])
             self._records[kind].append((moved, resamplings))
+            self._total += values[fitted.path]
 
     def adapt(self, values: np.ndarray, chain: Chain, window: Window) -> None:
         if len(self._thetas) >= FEWEST_FOR_A_FIT:
@@ -95,6 +97,7 @@ class PathUpdate(Update):
 
     def _restart_records(self) -> None:
         self._thetas: list[np.ndarray] = []
+        self._total = np.zeros(self.space.series.length)
         self._records: list[list[tuple[int, int]]] = [[], [], []]
 
     def _refit(self, values: np.ndarray) -> None:
@@ -115,6 +118,10 @@ class PathUpdate(Update):
         centre, thetas = values.copy(), np.array(self._thetas)
         centre[self.space.program.coordinates] = thetas.mean(axis=0)
         self.fitted.fit(centre)
+        if self.space.program.last_given >= 0 and len(thetas) >= FEWEST_DRAWS:
+            # That fit was to one draw of what other updates move, whose residuals may be unusual.
+            gaps = self._total / len(thetas) - self.fitted.guide.nodes[:, CENTRE]
+            self.fitted.guide.nodes[:, CENTRE] += gaps - gaps.mean()
         # Resampling confines a site's error to its own stretch of time.
         self.quick = quickest_guide(self.fitted, values, thetas, tolerance=0.3 + length / 500)
         self._restart_records()
