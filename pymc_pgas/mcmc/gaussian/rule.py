@@ -30,6 +30,7 @@ from pymc_pgas.mcmc.gaussian.columns import Columns
 from pymc_pgas.mcmc.gaussian.equations import ColumnUpdate
 from pymc_pgas.mcmc.gaussian.marginal import Marginal, Scales
 from pymc_pgas.mcmc.gaussian.spreads import LocalSpreads, interweaving
+from pymc_pgas.structure.density.expressions import entries_of
 from pymc_pgas.structure.density.rows import rows_without
 from pymc_pgas.structure.gaussian.blocks import NO_BLOCK, Block, BlockFinder
 from pymc_pgas.structure.observations import find_observations
@@ -111,7 +112,6 @@ class GaussianRule(Rule):
         roles.shared, scales = choose_pooled(
             reading, reading.entries(small), series, roles.hyperparameters, coupled
         )
-        self._coupled = coupled.intersection(each.name for each in scales.series)
         roles.pooled = {each.name for each in scales.series}
         roles.want(scales.coordinates)
         return scales
@@ -141,8 +141,10 @@ class GaussianRule(Rule):
 
         shared = np.intersect1d(self._pooled.coordinates, draft.entries)
         if draft.guided and self._pooled.series and len(shared):
-            draft.sweep_periods |= dict.fromkeys(self._coupled, _SWEEP_PERIOD)
-            draft.carried = shared
+            # A hierarchy is a funnel, in which trajectories alone are slow.
+            if np.isin(shared, entries_of([x for s in self._pooled.series for x in s.law])).all():
+                draft.sweep_periods |= dict.fromkeys(self.roles.pooled, _SWEEP_PERIOD)
+                draft.carried = shared
             yield self.update(NO_BLOCK, Scales(shared, self._pooled.series))
 
     def _round_large_blocks(self, draft: Draft) -> Iterator[Update]:
