@@ -42,7 +42,7 @@ def new_envelope(first: np.ndarray) -> Envelope:
         routines = (get_cython_function_address("scipy.linalg.cython_lapack", n) for n in names)
         lapack = np.array([*routines, ord("U"), size, 0])
         first, base, length = 0 * first, size * np.arange(size), size**2
-    return Envelope(first, base, *map(np.zeros, (length, length, size, size)), lapack)
+    return Envelope._make([first, base, *map(np.zeros, (length, length, size, size)), lapack])
 
 
 @formula

@@ -1,6 +1,7 @@
 """Reads a block's squares as the steps of a Kalman filter, if they form a state space model."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,7 @@ def _filter(
 
 def as_views(parts: Sequence[Squares], whole: Filter) -> list[Squares]:
     """The same squares, with their numbers where the filter reads them."""
-    first, second = (dict[str, np.ndarray]() for _ in parts)
+    first, second = (dict[str, Any]() for _ in parts)
     for name in _SHARED:
         first[name], second[name] = np.split(getattr(whole, name), [len(getattr(parts[0], name))])
     return [parts[0]._replace(**first), parts[1]._replace(**second)]

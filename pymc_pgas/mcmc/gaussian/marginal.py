@@ -134,7 +134,7 @@ class Marginal:
 
 def _paths(series: Sequence[Series], transitions: np.ndarray) -> innovations.Paths:
     starts, lengths = np.array([(s.start, s.length) for s in series], np.int64).reshape(-1, 2).T
-    bounds = np.append(0, np.cumsum(padded(lengths) // WIDTH))
+    bounds = np.append(0, np.cumsum(-(-lengths // WIDTH)))
     sites, columns = allocate(2, bounds[-1]), allocate(innovations.COLUMNS, bounds[-1])
     levels = np.zeros(len(series))
     return innovations.Paths(

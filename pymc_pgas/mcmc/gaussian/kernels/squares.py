@@ -120,9 +120,9 @@ def differentiate(squares: Squares, mean: Floats, residuals: Floats, slopes: Flo
         slopes[at(squares.weight_places[row])] += squares.mixing[row] * square
         slopes[at(squares.offset_places[row])] += 2 * squares.weights[row] * residuals[row]
     for k in range(len(squares.factored_rows)):
-        row, cell = at(squares.factored_rows[k]), at(squares.factored[k])
-        product = squares.spare[cell] + residuals[row] * mean[at(squares.entries[cell])]
-        squares.spare[cell] = 2 * squares.weights[row] * product
+        own, cell = at(squares.factored_rows[k]), at(squares.factored[k])
+        product = squares.spare[cell] + residuals[own] * mean[at(squares.entries[cell])]
+        squares.spare[cell] = 2 * squares.weights[own] * product
     for k in range(len(squares.factored)):
         slope = squares.data[k] * squares.spare[at(squares.factored[k])]
         slopes[at(squares.factor_places[k])] += slope
