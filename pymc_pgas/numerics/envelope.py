@@ -2,23 +2,22 @@
 
 Q = L D L' fills in nothing outside that envelope. A regression's is the whole triangle. That of k
 drifting coefficients is a band, so its cost is linear in the length, even beside a few full rows.
-A large whole triangle is left to LAPACK.
+
+A large envelope that is nearly full is stored as a square, and worked on by whole rows. LAPACK is
+a little quicker, but where the cores are busy its threads make it several times slower.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 
 from pymc_pgas.numerics.jit import Floats, Indices, formula, routine
-from pymc_pgas.numerics.lanes import address, call, load, repeat, store, total
+from pymc_pgas.numerics.lanes import load, repeat, store, total
 from pymc_pgas.numerics.vector import WIDTH
 
 at = np.uint64  # An unsigned index spares numba's test for a negative one.
-#: From this size on, LAPACK is quicker.
-_LEAST_DENSE = 24
-_FACTORISE, _INVERT, _TRIANGLE, _SIZE, _FAILURE = range(5)
+_LEAST_SQUARE = 24
 
 
 class Envelope(NamedTuple):
@@ -30,19 +29,17 @@ class Envelope(NamedTuple):
     inverse: Floats  # Q⁻¹, within the envelope
     reciprocals: Floats  # of D
     row: Floats  # room for one row of L D
-    lapack: Indices  # its routines' addresses and their arguments, if the matrices are square
+    width: int  # of a square's rows, which are padded to whole lanes; or 0
 
 
 def new_envelope(first: np.ndarray) -> Envelope:
-    size, lapack = len(first), np.zeros(0, np.int64)
+    size, width = len(first), 0
     ends = np.cumsum(np.arange(size) + 1 - first)
     base, length = ends - 1 - np.arange(size), ends.max(initial=0)
-    if size >= _LEAST_DENSE and 3 * length > size**2:
-        names = ("dpotrf", "dpotri")
-        routines = (get_cython_function_address("scipy.linalg.cython_lapack", n) for n in names)
-        lapack = np.array([*routines, ord("U"), size, 0])
-        first, base, length = 0 * first, size * np.arange(size), size**2
-    return Envelope._make([first, base, *map(np.zeros, (length, length, size, size)), lapack])
+    if size >= _LEAST_SQUARE and 3 * length > size**2:
+        width = size + -size % WIDTH
+        first, base, length = 0 * first, width * np.arange(size), width * size
+    return Envelope._make([first, base, *map(np.zeros, (length, length, size, size)), width])
 
 
 @formula
@@ -69,45 +66,66 @@ def add(x: Floats, i: int, times: float, y: Floats, j: int, count: int) -> None:
         x[at(i + whole + k)] += times * y[at(j + whole + k)]
 
 
-@formula
-def _call_lapack(envelope: Envelope, routine: int) -> None:
-    """On `inverse`, in place. Fortran takes each argument by its address."""
-    words = address(envelope.lapack, 0)
-    triangle, size, failure = words + 8 * _TRIANGLE, words + 8 * _SIZE, words + 8 * _FAILURE
-    call(envelope.lapack[routine], (triangle, size, address(envelope.inverse, 0), size, failure))
+@routine
+def _combine_rows(envelope: Envelope, i: int, begin: int, end: int) -> None:
+    """inverse[i, i:] = -row[begin:end] @ inverse[begin:end, i:]. It spoils seven entries before."""
+    matrix, times, width = envelope.inverse, envelope.row, envelope.width
+    start, here, whole = i - i % WIDTH, i * width, end - (end - begin) % 4
+    for j in range(start, width, WIDTH):
+        store(matrix, here + j, 0.0)
+    for k in range(begin, whole, 4):
+        a, b, c, d = times[at(k)], times[at(k + 1)], times[at(k + 2)], times[at(k + 3)]
+        for j in range(start, width, WIDTH):
+            other = k * width + j
+            found = (
+                load(matrix, here + j) - load(matrix, other) * a - load(matrix, other + width) * b
+            )
+            found -= load(matrix, other + 2 * width) * c + load(matrix, other + 3 * width) * d
+            store(matrix, here + j, found)
+    for k in range(whole, end):
+        add(matrix, here + start, -times[at(k)], matrix, k * width + start, width - start)
 
 
 @routine
-def _factorise_whole(envelope: Envelope) -> tuple[float, float]:
-    """It leaves the Cholesky factor in `inverse`."""
-    first, base, factor, root, reciprocals, row, lapack = envelope
-    for i in range(len(first)):
-        for j in range(base[i], base[i] + i):
-            root[at(j)] = factor[at(j)]
-        root[at(base[i] + i)] = 2 * factor[at(base[i] + i)]
-    _call_lapack(envelope, _FACTORISE)
+def _factorise_square(envelope: Envelope) -> tuple[float, float]:
+    """The rows of D L' are built in `inverse`."""
+    first, _, factor, upper, reciprocals, row, width = envelope
     logarithm, firmness = 0.0, 1.0
     for i in range(len(first)):
-        diagonal = at(base[i] + i)
-        pivot, row[i] = root[diagonal] ** 2, 1 / root[diagonal]
-        if lapack[_FAILURE] or not 0 < pivot < np.inf:
+        own = at(i * width + i)
+        for k in range(i):
+            row[k] = factor[at(i * width + k)] = upper[at(k * width + i)] * reciprocals[k]
+        _combine_rows(envelope, i, 0, i)
+        for j in range(i + 1, len(first)):
+            upper[at(i * width + j)] += factor[at(j * width + i)]
+        pivot = upper[own] + 2 * factor[own]
+        if not 0 < pivot < np.inf:
             return np.nan, 0.0
-        for j in range(i):
-            factor[at(base[i] + j)] = root[at(base[i] + j)] * row[j]
-        logarithm, firmness = (
-            logarithm + math.log(pivot),
-            min(firmness, pivot / 2 / factor[diagonal]),
-        )
-        factor[diagonal], reciprocals[i] = pivot, 1 / pivot
+        logarithm, firmness = logarithm + math.log(pivot), min(firmness, pivot / (2 * factor[own]))
+        factor[own], reciprocals[i] = pivot, 1 / pivot
     return logarithm, firmness
+
+
+@routine
+def _invert_square(envelope: Envelope) -> None:
+    """By L' Q⁻¹ = D⁻¹ L⁻¹, whose right side is zero above the diagonal (Takahashi's equations)."""
+    first, _, factor, inverse, reciprocals, row, width = envelope
+    for i in range(len(first) - 1, -1, -1):
+        for k in range(i + 1, len(first)):
+            row[at(k)] = factor[at(k * width + i)]
+        _combine_rows(envelope, i, i + 1, len(first))
+        own = i * width + i
+        inverse[own] = reciprocals[i] - dot(row, i + 1, inverse, own + 1, len(first) - i - 1)
+        for k in range(i + 1, len(first)):
+            inverse[at(k * width + i)] = inverse[at(i * width + k)]
 
 
 @routine
 def factorise(envelope: Envelope) -> tuple[float, float]:
     """Returns log |Q|, and the least share of an entry's precision that is not owed to others."""
-    first, base, factor, _, reciprocals, row, lapack = envelope
-    if len(lapack):
-        return _factorise_whole(envelope)
+    first, base, factor, _, reciprocals, row, width = envelope
+    if width:
+        return _factorise_square(envelope)
     logarithm, product, firmness = 0.0, 1.0, 1.0
     for i in range(len(first)):
         here = base[i]
@@ -157,9 +175,9 @@ def solve_upper(envelope: Envelope, x: Floats) -> None:
 @routine
 def invert(envelope: Envelope) -> None:
     """Q⁻¹ is the gradient of log |Q|, so this is `factorise` differentiated, last row first."""
-    first, base, factor, inverse, reciprocals, row, lapack = envelope
-    if len(lapack):
-        _call_lapack(envelope, _INVERT)
+    first, base, factor, inverse, reciprocals, row, width = envelope
+    if width:
+        _invert_square(envelope)
         return
     for k in range(len(inverse)):
         inverse[k] = 0.0

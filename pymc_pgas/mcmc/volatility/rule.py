@@ -38,9 +38,10 @@ class VolatilityRule(Rule):
         spaces = [s for s in draft.spaces if len(draft.unclaimed(s.program.coordinates))]
         joints = [self._joint(space, draft) for space in spaces]
         if draft.guided:
-            own = [Initialised(joints, self.roles, joints), *level_updates(self.roles, joints)]
+            own = Initialised(joints, self.roles, joints)
             period = min((_period(each, draft) for each in joints), default=1)
-            yield from own if period == 1 else [Every(own, period)]
+            yield own if period == 1 else Every([own], period)
+            yield from level_updates(self.roles, joints)
             yield from stretch_updates(self.roles, joints)
             yield from spread_updates(self.roles, joints, draft.entries)
             return
