@@ -19,7 +19,7 @@ STANDARD = 1_000, 10_000, 3
 PLANS = dict.fromkeys(["plain", "t-rho", "inflation"], STANDARD) | {
     "components": (1_000, 4_000, 3),
     "minnesota": (1_000, 2_000, 3),
-    "primiceri": (300, 700, 2),
+    "primiceri": (500, 1_000, 2),
     "stocks": (1_000, 1_000, 5),
 }
 
