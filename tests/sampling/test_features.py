@@ -14,7 +14,8 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pymc.backends.zarr import ZarrTrace
-from scipy import sparse
+from pytensor.graph.traversal import ancestors
+from scipy import sparse, stats
 
 import pymc_pgas as pgas
 from pymc_pgas.analysis.fits.results import posterior, statistics
@@ -125,3 +126,20 @@ print({len(kernel.signatures) for kernel in jit._KERNELS})
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.stdout.strip() == "{1}", done.stderr
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_gaps_under_pymcs_student_t_are_drawn_from_it():
+    y = np.random.default_rng(0).normal(size=(12, 2))
+    y[-3:] = np.nan
+    with pm.Model() as model:
+        sd = pm.math.exp(pgas.AR1("x", 0, 0.9, 0.3, shape=12) / 2)[:, None]
+        pm.StudentT("y", nu=2 + pm.HalfNormal("nu", 5), mu=0.0, sigma=sd, observed=y)
+        options = {"step": pgas.steps(), "progressbar": False, "compute_convergence_checks": False}
+        # Any later rewrite may ask this of a constant, which locks its data.
+        for var in ancestors([model["y_unobserved"]]):
+            getattr(var, "unique_value", None)
+        draws = pm.sample(100, tune=20, chains=1, random_seed=1, **options).posterior
+    x, nu = draws["x"].values[0, :, -3:, None], 2 + draws["nu"].values[0, :, None, None]
+    shares = stats.t.cdf(draws["y"].values[0, :, -3:] * np.exp(-x / 2), nu)
+    assert stats.kstest(shares.ravel(), "uniform").pvalue > 1e-5

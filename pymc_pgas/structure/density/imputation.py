@@ -8,6 +8,7 @@ import pytensor
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile, find_rng_nodes
+from pytensor.compile import get_mode
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor import TensorVariable
 
@@ -57,9 +58,11 @@ class Imputer:
         for item in missing:
             outputs += item.rows.gap_parameters() if item.rows else [_draw_graph(model, item.rv)]
         self._generators = find_rng_nodes(outputs)
-        # These graphs are small: compiling one would take longer than all its calls.
+        # These graphs are small: compiling one would take longer than all its calls. A folded
+        # constant can be a view of one that PyTensor then locks, which SciPy cannot broadcast.
+        mode = get_mode("FAST_COMPILE").excluding("constant_folding")
         self._function = compile(
-            model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=0
+            model.value_vars, outputs, mode=mode, on_unused_input="ignore", random_seed=0
         )
         self._function.trust_input = True
 
