@@ -17,7 +17,7 @@ from pymc_pgas.numerics.lanes import load, repeat, store, total
 from pymc_pgas.numerics.vector import WIDTH
 
 at = np.uint64  # An unsigned index spares numba's test for a negative one.
-_LEAST_SQUARE = 24
+_LEAST_SQUARE = 24  # entries
 
 
 class Envelope(NamedTuple):
@@ -77,11 +77,9 @@ def _combine_rows(envelope: Envelope, i: int, begin: int, end: int) -> None:
         a, b, c, d = times[at(k)], times[at(k + 1)], times[at(k + 2)], times[at(k + 3)]
         for j in range(start, width, WIDTH):
             other = k * width + j
-            found = (
-                load(matrix, here + j) - load(matrix, other) * a - load(matrix, other + width) * b
-            )
-            found -= load(matrix, other + 2 * width) * c + load(matrix, other + 3 * width) * d
-            store(matrix, here + j, found)
+            near = load(matrix, other) * a + load(matrix, other + width) * b
+            far = load(matrix, other + 2 * width) * c + load(matrix, other + 3 * width) * d
+            store(matrix, here + j, load(matrix, here + j) - near - far)
     for k in range(whole, end):
         add(matrix, here + start, -times[at(k)], matrix, k * width + start, width - start)
 

@@ -30,7 +30,7 @@ class Draft:
         #: For each path that these updates move in every draw, the draws that can go between
         #: its sweeps. A sweep is then only there to free a state that sticks.
         self.sweep_periods: dict[str, int] = {}
-        #: The parameters that move with those paths, though a later rule is to own them.
+        #: The parameters that move with those paths, though a later rule owns them.
         self.carried = NOTHING
         #: The entries that may prove so slow that each draw needs several rounds of all updates.
         self.watched = NOTHING

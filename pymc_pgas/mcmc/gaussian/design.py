@@ -58,7 +58,7 @@ class Design:
             *((group.data, group.places) for group in groups),
         ]
         design, places = _joined(x for x, _ in parts) * 1.0, _joined(k for _, k in parts)
-        spare, factored = np.zeros(len(design)), np.flatnonzero(places >= 0)
+        spare, factored, cells = np.zeros(len(design)), np.flatnonzero(places >= 0), starts[-1]
         return Squares(
             weight_places=_joined(rows.weights for rows in self._rows),
             offset_places=_joined(rows.offsets for rows in self._rows),
@@ -73,10 +73,8 @@ class Design:
             factored=factored,
             factor_places=places[factored],
             data=design[factored],
-            factored_rows=np.searchsorted(starts, factored[factored < starts[-1]], "right") - 1,
-            regressions=self._regressions(
-                len(starts) - 1, design[starts[-1] :], spare[starts[-1] :]
-            ),
+            factored_rows=np.searchsorted(starts, factored[factored < cells], "right") - 1,
+            regressions=self._regressions(len(starts) - 1, design[cells:], spare[cells:]),
         )
 
     def _regressions(self, first_row: int, design: np.ndarray, spare: np.ndarray) -> Regressions:

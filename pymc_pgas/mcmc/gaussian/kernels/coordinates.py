@@ -23,11 +23,9 @@ class Parameters(NamedTuple):
 def _straight(gap: float, skew: float) -> float:
     """The inverse of h."""
     x = gap * skew
-    return (
-        2 * gap / (1 + math.sqrt(1 - x))
-        if x <= 0
-        else math.expm1(1.5 * math.log1p(x)) / (1.5 * skew)
-    )
+    if x <= 0:
+        return 2 * gap / (1 + math.sqrt(1 - x))
+    return math.expm1(1.5 * math.log1p(x)) / (1.5 * skew)
 
 
 @formula

@@ -88,9 +88,9 @@ def _scale(matrix: Floats, path: int, phi: float, size: int) -> None:
 def _times(logarithm: float, product: float, factor: float) -> tuple[float, float]:
     """A long product, of which a part is kept as its log."""
     product *= factor
-    return (
-        (logarithm, product) if 1e-100 < product < 1e100 else (logarithm + math.log(product), 1.0)
-    )
+    if 1e-100 < product < 1e100:
+        return logarithm, product
+    return logarithm + math.log(product), 1.0
 
 
 @routine
@@ -128,11 +128,8 @@ def variances(kalman: Filter) -> float:
             matrix[diagonal] += kalman.states[NOISE, state]
             largest[path] = max(largest[path], matrix[diagonal])
         for j in range(kalman.days[day], kalman.days[day + 1]):
-            precision, own, reach = (
-                -2 * kalman.weights[at(kalman.rows[at(j)])],
-                j * size,
-                repeat(0.0),
-            )
+            precision = -2 * kalman.weights[at(kalman.rows[at(j)])]
+            own, reach = j * size, repeat(0.0)
             _product(kalman, kalman.gains, own, matrix, z, own)
             for k in range(0, size, WIDTH):
                 reach += load(z, own + k) * load(z, own + k) * load(largest, k)
@@ -172,12 +169,8 @@ def innovations(kalman: Filter, normals: Floats, perturbed: bool) -> float:
 def smooth(kalman: Filter, block: Floats, residuals: Floats) -> None:
     """The states' means given all the data, and the residuals there."""
     noise, phi, means = kalman.states[NOISE], kalman.states[PHI], kalman.states[MEAN]
-    r, size, seen, links = (
-        kalman.vector,
-        len(kalman.vector),
-        kalman.observations,
-        kalman.transitions,
-    )
+    r, size = kalman.vector, len(kalman.vector)
+    seen, links = kalman.observations, kalman.transitions
     r[:] = 0.0
     for day in range(len(kalman.days) - 2, -1, -1):
         for j in range(kalman.days[day + 1] - 1, kalman.days[day] - 1, -1):
@@ -203,12 +196,8 @@ def covariances(kalman: Filter, by_cell: bool) -> None:
 
     That is found for the observations alone, and undoes `variances`.
     """
-    states, matrix, size, links = (
-        kalman.states,
-        kalman.curvature,
-        len(kalman.vector),
-        kalman.transitions,
-    )
+    states, links = kalman.states, kalman.transitions
+    matrix, size = kalman.curvature, len(kalman.vector)
     matrix[:] = 0.0
     for day in range(len(kalman.days) - 2, -1, -1):
         for j in range(kalman.days[day + 1] - 1, kalman.days[day] - 1, -1):
