@@ -22,7 +22,9 @@ def test_an_ar1_gets_both_steps(copy):
 
 
 def test_a_model_passed_by_argument_gets_them_too():
-    few, many = (sample(declare(), cpfas={"particles": n}).sample_stats for n in (2, 32))
+    # The default move of the parameters takes the whole path along, whatever the particles do.
+    options = {"joint_metropolis": {"method": "paper"}}
+    few, many = (sample(declare(), cpfas={"particles": n}, **options).sample_stats for n in (2, 32))
     assert {"accept_rate", "proposal_scale", "update_rate", "resamplings"} <= set(few)
     assert 0 < few["update_rate"].mean() < many["update_rate"].mean()
 

@@ -8,9 +8,10 @@ import pytensor
 from pymc.exceptions import SamplingError
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile, find_rng_nodes
-from pytensor.compile import get_mode
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.variable import TensorConstant
 
 from pymc_pgas.structure.density.log_densities import Missing
 from pymc_pgas.structure.evaluate import evaluate
@@ -27,7 +28,15 @@ def _draw_graph(model: pm.Model, rv: TensorVariable) -> TensorVariable:
         [draw], rvs_to_values=others, rvs_to_transforms=model.rvs_to_transforms
     )
     fresh = {rng: pytensor.shared(np.random.default_rng(0)) for rng in find_rng_nodes([draw])}
-    return clone_replace(draw, fresh)
+    locked = {var: _locked(var) for var in ancestors([draw]) if isinstance(var, TensorConstant)}
+    return clone_replace(draw, fresh | locked)
+
+
+def _locked(constant: TensorConstant) -> TensorConstant:
+    """A read-only copy. SciPy cannot broadcast a view of an array that PyTensor locks later."""
+    data = np.array(constant.data)
+    data.setflags(write=False)
+    return TensorConstant(constant.type, data)
 
 
 def prior_draw(model: pm.Model, rv: TensorVariable, point: Point) -> np.ndarray | None:
@@ -58,11 +67,9 @@ class Imputer:
         for item in missing:
             outputs += item.rows.gap_parameters() if item.rows else [_draw_graph(model, item.rv)]
         self._generators = find_rng_nodes(outputs)
-        # These graphs are small: compiling one would take longer than all its calls. A folded
-        # constant can be a view of one that PyTensor then locks, which SciPy cannot broadcast.
-        mode = get_mode("FAST_COMPILE").excluding("constant_folding")
+        # These graphs are small: compiling one would take longer than all its calls.
         self._function = compile(
-            model.value_vars, outputs, mode=mode, on_unused_input="ignore", random_seed=0
+            model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore", random_seed=0
         )
         self._function.trust_input = True
 
