@@ -9,6 +9,7 @@ import pymc_pgas as pgas
 from pymc_pgas.__main__ import main
 
 
+@pytest.mark.long
 def test_the_demonstration_prints_a_summary_and_saves_a_figure(tmp_path, compiled):
     command = [sys.executable, "-m", "pymc_pgas", "--draws=300", "--tune=300", "--chains=2"]
     # ArviZ warns once a day, and notes that in the cache folder.

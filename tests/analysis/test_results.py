@@ -78,6 +78,7 @@ def test_a_forecast_is_the_same_as_appending_missing_days():
         assert_same_mean(flat(statistic(ahead)), flat(statistic(appended)))
 
 
+@pytest.mark.long
 def test_a_saved_result_serves_in_a_new_process(model, idata, tmp_path):
     idata.to_netcdf(tmp_path / "fit.nc")
     RETURNS.to_pickle(tmp_path / "returns.pickle")

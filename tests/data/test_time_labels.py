@@ -434,6 +434,7 @@ def test_no_forecast_starts_from_the_oldest_day():
         pgas.forecast(point_mass(10, x=Z), model)
 
 
+@pytest.mark.long
 def test_a_spreadsheet_with_two_header_rows_serves_every_batch(tmp_path):
     table = pd.concat({"Close": pd.DataFrame({"a": Y, "b": Z}, DAYS.astype(str))}, axis=1)
     table = table.reset_index(names="Date").reindex(range(COUNT + 2))
